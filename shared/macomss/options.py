@@ -1,0 +1,45 @@
+"""What a user chooses: how to fit, and how to fill."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+Method = Literal["auto", "macomss", "factor", "gaussian"]
+Weights = Literal["paper", "stacked"]
+Fill = Literal["valid", "expected"]
+
+MAX_COLUMNS = 20_000
+MAX_SITES = 200
+MAX_DRAWS = 200
+
+
+class Frozen(BaseModel):
+    """An immutable record that rejects unknown fields and numbers that are not finite."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class FitOptions(Frozen):
+    """The settings of a run. Every site sees the same ones."""
+
+    method: Method = "auto"
+    weights: Weights = Field(default="paper", description="Block weights of the paper's step 3.")
+    raw_scale: bool = Field(default=False, description="No transform, centring, scaling or clipping.")
+    threshold: float | None = Field(
+        default=None, gt=0, le=1e6, description="η of the paper's singular value threshold, which sets r0."
+    )
+    sketch: bool | None = Field(
+        default=None, description="Send sketches in place of p × p matrices. Unset: when the table is wide."
+    )
+    site_effects: bool = Field(
+        default=True, description="Let each site keep its own intercepts, where validation favours them."
+    )
+    seed: int = Field(default=0, ge=0, lt=2**32)
+
+
+class FillOptions(Frozen):
+    """How one site turns a model into cells. These never leave the site."""
+
+    fill: Fill = "valid"
+    denoise: bool = Field(default=False, description="Replace observed cells too.")
+    level: float = Field(default=0.9, ge=0.5, le=0.99, description="Coverage of the intervals.")

@@ -1,0 +1,81 @@
+"""A site's table as the estimators see it: chunks of numbers. Nothing here ever leaves the site."""
+
+import hashlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from macomss.arrays import Floats, Keys
+from macomss.kernels.hashing import hash_rows
+from macomss.names import fold
+from macomss.options import Frozen
+from macomss.parallel import ordered_map
+
+Result = TypeVar("Result")
+
+_CHUNK_CELLS = 1 << 20
+
+
+class LocalColumn(Frozen):
+    """A modelled column. With `labels`, a cell holds the index of its label; without, its number."""
+
+    name: str
+    labels: tuple[str, ...] | None = None
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Some rows of a table."""
+
+    values: Floats  # rows × columns in C order, NaN where blank, never infinite
+    keys: Keys  # a stable hash of each row's id, else of its content
+
+
+class Table(Protocol):
+    @property
+    def columns(self) -> tuple[LocalColumn, ...]: ...
+
+    @property
+    def rows(self) -> int: ...
+
+    def map(self, work: Callable[[Cells], Result]) -> Iterator[Result]:
+        """Apply `work` to every chunk, wherever the chunks are, and yield the results in row order."""
+
+
+@dataclass(frozen=True)
+class MemoryTable:
+    columns: tuple[LocalColumn, ...]
+    cells: Cells
+
+    @property
+    def rows(self) -> int:
+        return len(self.cells.values)
+
+    def map(self, work: Callable[[Cells], Result]) -> Iterator[Result]:
+        step = chunk_rows(len(self.columns))
+        spans = (slice(start, start + step) for start in range(0, self.rows, step))
+        return ordered_map(work, (Cells(self.cells.values[span], self.cells.keys[span]) for span in spans))
+
+
+def chunk_rows(columns: int) -> int:
+    """How many rows of this width make a chunk."""
+    return min(8192, max(512, _CHUNK_CELLS // max(columns, 1)))
+
+
+def text_key(text: str) -> int:
+    return int.from_bytes(hashlib.blake2b(text.encode(errors="replace"), digest_size=8).digest(), "little")
+
+
+def content_keys(columns: Sequence[LocalColumn], values: Floats) -> Keys:
+    """Keys for rows without an id. Column order, blank columns and label numbering do not affect them."""
+    if any(column.labels for column in columns):
+        values = values.copy()
+        for place, column in enumerate(columns):
+            if column.labels:
+                codes = np.array([text_key(fold(label)) >> 12 for label in column.labels], dtype=np.float64)
+                seen = ~np.isnan(values[:, place])
+                values[seen, place] = codes[values[seen, place].astype(np.int64)]
+    salts = np.array([text_key(fold(column.name)) for column in columns], dtype=np.uint64)
+    return hash_rows(np.ascontiguousarray(values), salts)
