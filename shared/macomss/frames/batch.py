@@ -1,0 +1,83 @@
+"""Reading new rows with the types that a model was fitted on, however few the rows are."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import polars as pl
+
+from macomss.frames.column import ColumnReading
+from macomss.frames.declared import Declared, declare
+from macomss.frames.notices import listed
+from macomss.frames.reading import Reading
+from macomss.frames.scanning import count_spellings, settle_marks, with_spellings
+from macomss.frames.series import columns_of, is_textual
+from macomss.frames.spelling import level_key
+from macomss.frames.tally import Tally
+from macomss.names import match
+from macomss.schema import Schema
+from macomss.summary import Column
+
+_NAME = "The batch"
+
+
+def layout_for(
+    columns: Sequence[Column], header: Sequence[str], schema: Schema, *, like: Reading | None = None
+) -> list[ColumnReading]:
+    """How to read columns of these names. `like` is the reading of the site's table that the model saw."""
+    declared = declare(header, schema, _NAME)
+    names = [column.reading.name for column in declared]
+    earlier = like.layout if like else ()
+    in_model = match(names, [column.name for column in columns])
+    in_table = match(names, [column.name for column in earlier])
+    return [
+        _typed(column, None if modelled is None else columns[modelled], None if own is None else earlier[own])
+        for column, modelled, own in zip(declared, in_model, in_table, strict=True)
+    ]
+
+
+def _typed(declared: Declared, column: Column | None, earlier: ColumnReading | None) -> ColumnReading:
+    reading = declared.reading
+    if not reading.modelled:
+        return reading
+    if earlier is not None and not earlier.modelled:
+        return reading.changed(role="identifier" if earlier.role == "id" else earlier.role)
+    if column is None and earlier is None:
+        return reading.changed(role="other")
+    known = [*(column.labels or () if column else ()), *(earlier.labels if earlier else ())]
+    if known:
+        labels = {level_key(label): label for label in (*known, *reading.labels)}
+        reading = reading.changed(role="label", labels=tuple(labels.values()))
+    if earlier is None:
+        return reading
+    return reading.changed(suffix=earlier.suffix, decimal=earlier.decimal, spellings=earlier.spellings)
+
+
+def reading_for(
+    columns: Sequence[Column], frame: pl.DataFrame, schema: Schema, *, like: Reading | None = None
+) -> Reading:
+    """The reading of a new batch. A level that the model never saw comes back as typed, and is not used."""
+    layout = layout_for(columns, frame.columns, schema, like=like)
+    cells = columns_of(frame)
+    tallies = {
+        place: Tally(column)
+        for place, column in enumerate(layout)
+        if column.role == "number" and is_textual(cells[place].dtype)
+    }
+    for place, tally in tallies.items():
+        tally.add(cells[place])
+    decimal, marks = settle_marks(
+        lambda: [frame], tallies, schema.reading.decimal, _NAME, usual=like.decimal if like else None
+    )
+    for place in tallies:
+        if marks.get(place, decimal) != layout[place].decimal:
+            layout[place] = layout[place].changed(decimal=marks.get(place, decimal))
+    counts: dict[int, Counter[str]] = count_spellings(
+        lambda: [frame], [place for place, column in enumerate(layout) if column.labels]
+    )
+    for place, count in counts.items():
+        spelled = with_spellings(layout[place], count)
+        # The site's usual spelling wins, so that a row's fill does not depend on its batch.
+        layout[place] = spelled.changed(spellings=spelled.spellings | layout[place].spellings)
+    unknown = [column.source for column in layout if column.role == "other"]
+    notices = (f"Not in the model, and passed through: {listed(unknown)}.",) if unknown else ()
+    return Reading(layout=tuple(layout), rows=frame.height, decimal=decimal, notices=notices)

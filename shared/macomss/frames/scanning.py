@@ -1,0 +1,178 @@
+"""Inferring how to read a table, from its schema and its cells."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import chain
+
+import numpy as np
+import polars as pl
+
+from macomss.errors import InputError
+from macomss.frames.column import BLANK, INAPPLICABLE, ColumnReading, Role
+from macomss.frames.declared import Declared, declare
+from macomss.frames.identifiers import number_role, text_role
+from macomss.frames.located import CellError
+from macomss.frames.notices import layout_notices
+from macomss.frames.reading import Reading
+from macomss.frames.series import as_text, columns_of, is_textual, plain_numbers
+from macomss.frames.spelling import Mark, level_key
+from macomss.frames.tally import MANY, Sample, Tally, column_mark, proven_mark, value_counts
+from macomss.offer import MAX_CODES
+from macomss.schema import MAX_LEVELS, Schema
+
+Frames = Callable[[], Iterable[pl.DataFrame]]
+
+
+def scan(frames: Frames, schema: Schema, *, name: str, semicolons: bool = False) -> Reading:
+    """Work out a table's reading. `frames` yields its rows afresh at each call, always with the same types.
+
+    `name` is what messages call the table. `semicolons` says that it comes from a file with that separator,
+    where 1.234 may well be a thousand and more.
+    """
+    batches = iter(frames())
+    first = next((frame for frame in batches if frame.height), None)
+    if first is None:
+        raise InputError(f"{name} is empty: it has no rows of data. Check the export that made it.")
+    declared = declare(first.columns, schema, name)
+    if schema.id is not None and all(column.reading.role != "id" for column in declared):
+        raise CellError(
+            f"{name} has no column '{schema.id}' to use as the id. Check the spelling against its header.",
+            column=schema.id,
+        )
+    tallies = {
+        place: Tally(column.reading)
+        for place, (column, dtype) in enumerate(zip(declared, first.dtypes, strict=True))
+        if is_textual(dtype) and column.reading.role == "number" and not column.reading.recoding
+    }
+    sample = Sample(first.width)
+    for frame in chain([first], batches):
+        sample.add(frame)
+        columns = columns_of(frame)
+        for place, tally in tallies.items():
+            tally.add(columns[place])
+
+    sampled = columns_of(sample.frame)
+    numeric = {
+        p: tally for p, tally in tallies.items() if declared[p].settled or _is_numeric(tally, sampled[p])
+    }
+    decimal, marks = settle_marks(frames, numeric, schema.reading.decimal, name, semicolons=semicolons)
+    worded = [p for p, column in enumerate(declared) if column.reading.labels]
+    worded += [place for place in tallies if place not in numeric]
+    counts = count_spellings(frames, worded)
+    layout = []
+    for place, column in enumerate(declared):
+        if place in counts:
+            layout.append(_worded(column, counts[place], name))
+        elif column.reading.modelled:
+            reading = _spelled_as(column.reading, numeric.get(place), marks.get(place, decimal))
+            if not (column.settled or column.spec.type):
+                role = _number_role(reading, sampled[place], first=place == 0, step=sample.step)
+                reading = reading if role == "number" else reading.changed(role=role)
+            layout.append(reading)
+        else:
+            layout.append(column.reading)
+    notices = layout_notices(layout, schema, sampled, numeric)
+    return Reading(layout=tuple(layout), rows=sample.rows, decimal=decimal, notices=tuple(notices))
+
+
+def _is_numeric(tally: Tally, sample: pl.Series) -> bool:
+    """Whether a text column holds numbers, perhaps with stray words, rather than levels or prose."""
+    if _typed_unit(tally):
+        return True
+    if not tally.numbers:
+        return not tally.words and not tally.no_numbers
+    if tally.censored == tally.numbers and tally.words:  # bands, such as "<5", "5-10" and ">10"
+        return False
+    if tally.words <= max(0.1 * tally.numbers, min(2, tally.numbers / 2)):
+        return True
+    if len(tally.spellings) > MAX_LEVELS:
+        return tally.numbers >= 4 * tally.words
+    numbers = plain_numbers(as_text(sample).str.replace(",", ".", literal=True)).drop_nulls()
+    return numbers.n_unique() > min(MAX_CODES, max(2, len(numbers) / 2))
+
+
+def _typed_unit(tally: Tally) -> str | None:
+    """The unit that most cells carry, as in "80.5 kg". A few doses such as "10 mg" are levels instead."""
+    unit, count = max(tally.units.items(), key=lambda item: (item[1], item[0]), default=("", 0))
+    varied = len(tally.spellings) > min(MAX_CODES, max(2, tally.words / 2))
+    return unit if varied and 2 * count > tally.words + tally.numbers else None
+
+
+def settle_marks(
+    frames: Frames,
+    tallies: Mapping[int, Tally],
+    declared: Mark | None,
+    name: str,
+    *,
+    semicolons: bool = False,
+    usual: Mark | None = None,
+) -> tuple[Mark, dict[int, Mark]]:
+    """The decimal mark of a table, and of each of its text columns of numbers; else the `usual` one."""
+    if declared is not None:
+        return declared, {}
+    commas = any(tally.marks[","] or tally.marks["?"] for tally in tallies.values())
+    if not (commas or semicolons or usual == ","):
+        return ".", {}
+    for frame in frames():
+        columns = columns_of(frame)
+        for place, tally in tallies.items():
+            tally.add_points(columns[place])
+    mark = proven_mark(sum((tally.marks for tally in tallies.values()), Counter())) or usual
+    return mark or ".", {place: column_mark(tally, mark, name) for place, tally in tallies.items()}
+
+
+def count_spellings(frames: Frames, places: Sequence[int]) -> dict[int, Counter[str]]:
+    counts: dict[int, Counter[str]] = {place: Counter() for place in places}
+    for frame in frames() if places else ():
+        columns = columns_of(frame)
+        for place, count in counts.items():
+            if len(count) < MANY:
+                count.update(dict(value_counts(as_text(columns[place]))))
+    return counts
+
+
+def _spelled_as(reading: ColumnReading, tally: Tally | None, decimal: Mark) -> ColumnReading:
+    suffix = reading.suffix or (tally and _typed_unit(tally)) or ""
+    if (suffix, decimal) == (reading.suffix, reading.decimal):
+        return reading
+    return reading.changed(suffix=suffix, decimal=decimal)
+
+
+def _number_role(reading: ColumnReading, sample: pl.Series, *, first: bool, step: int) -> Role:
+    dtype = sample.dtype
+    if not (dtype.is_numeric() or is_textual(dtype) or dtype == pl.Null):
+        return "date" if dtype.is_temporal() else "other"
+    values, _ = reading.read(sample)
+    whole = is_textual(dtype) and not np.any(values % 1 > 0)
+    padded = whole and bool(as_text(sample).str.contains(r"^\s*0\d+\s*$").any())
+    return number_role(reading.source, values, first=first, step=step, padded=padded)
+
+
+def _worded(column: Declared, counts: Counter[str], name: str) -> ColumnReading:
+    reading = column.reading.changed(role="label")
+    if column.reading.labels:
+        return with_spellings(reading, counts)
+    cells = {cell: n for cell, n in counts.items() if reading.read_cell(cell)[1] not in (BLANK, INAPPLICABLE)}
+    role = "label" if column.spec.type else text_role(reading.source, cells)
+    if role != "label":
+        return reading.changed(role=role)
+    commonest = {
+        level_key(cell): cell.strip() for cell in sorted(cells, key=lambda cell: (cells[cell], cell))
+    }
+    if len(commonest) > MAX_LEVELS or any(len(label) > 500 for label in commonest.values()):
+        raise CellError(
+            f"{name}: column '{reading.source}' is declared {column.spec.type}, but has over {MAX_LEVELS} levels or "
+            "very long ones. List the `levels` to model, or add the column to `keep`.",
+            column=reading.source,
+        )
+    return with_spellings(reading.changed(labels=tuple(commonest[key] for key in sorted(commonest))), counts)
+
+
+def with_spellings(reading: ColumnReading, counts: Mapping[str, int]) -> ColumnReading:
+    """A column of labels that knows the table's commonest spelling of each of its levels."""
+    spellings = dict(reading.spellings)
+    for cell in sorted(counts, key=lambda cell: (counts[cell], cell)):
+        place, _ = reading.read_cell(cell)
+        if place == place:
+            spellings[level_key(reading.labels[int(place)])] = cell.strip()
+    return reading.changed(spellings=spellings)

@@ -1,0 +1,114 @@
+"""The forms in which rows are written. Each part becomes a piece, wherever it is worked on; pieces are then joined."""
+
+import shutil
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO, Literal
+
+import polars as pl
+from pydantic_core import to_json
+
+from macomss.frames.series import as_text, cast_whole, columns_of, frame_of, plain_numbers
+from macomss.frames.spelling import Mark, is_blank
+from macomss_site.tables.disk import create
+from macomss_site.tables.spool import common_type, conform, read_part, write_part
+
+Form = Literal["csv", "parquet", "json"]
+
+
+@dataclass(frozen=True)
+class Piece:
+    path: Path
+    types: dict[str, pl.DataType]
+
+
+def write_piece(
+    frame: pl.DataFrame, path: Path, form: Form, *, decimal: Mark = ".", numeric: Collection[str] = ()
+) -> Piece:
+    """`numeric` names text columns that hold numbers, for the forms that tell numbers from text."""
+    columns = columns_of(frame)
+    if form == "parquet":
+        if numeric:
+            typed = [
+                _typed(c, decimal) if n in numeric else c for n, c in zip(frame.columns, columns, strict=True)
+            ]
+            frame = frame_of(typed, frame.columns)
+        write_part(frame, path)
+    elif form == "csv":
+        # Integers are left to the writer, which is faster than a cast.
+        text = [c if c.dtype.is_integer() else as_text(c, decimal) for c in columns]
+        with create(path) as file:
+            numbered = frame_of(text, [str(place) for place in range(frame.width)])
+            _write_csv(numbered, file, decimal)
+    else:
+        cells = [
+            _json_cells(column, decimal) if name in numeric else _python_cells(column)
+            for name, column in zip(frame.columns, columns, strict=True)
+        ]
+        names = frame.columns
+        with create(path) as file:
+            rows = [dict(zip(names, row, strict=True)) for row in zip(*cells, strict=True)]
+            file.write(to_json(rows, inf_nan_mode="null", bytes_mode="hex")[1:-1])
+    return Piece(path, dict(frame.schema))
+
+
+def join_pieces(pieces: Sequence[Piece], target: Path, form: Form, *, decimal: Mark = ".") -> None:
+    """Each piece is deleted once it is copied, so the disk holds the output only once."""
+    with create(target, durable=True) as file:
+        if form == "parquet":
+            _join_parquet(pieces, file)
+            return
+        if form == "csv":
+            _write_csv(pl.DataFrame([list(pieces[0].types)], orient="row"), file, decimal)
+        file.write(b"[" * (form == "json"))
+        for place, piece in enumerate(piece for piece in pieces if piece.path.stat().st_size):
+            file.write(b"," * (form == "json" and place > 0))
+            with piece.path.open("rb") as source:
+                shutil.copyfileobj(source, file, 1 << 20)
+            piece.path.unlink()
+        file.write(b"]" * (form == "json"))
+
+
+def _write_csv(frame: pl.DataFrame, file: BinaryIO, decimal: Mark) -> None:
+    # A lone empty cell is quoted, or its row would be an empty line, which readers skip.
+    blank = '""' if frame.width == 1 else ""
+    text = frame.write_csv(include_header=False, separator=";" if decimal == "," else ",", null_value=blank)
+    file.write(text.encode())
+
+
+def _join_parquet(pieces: Sequence[Piece], file: BinaryIO) -> None:
+    import pyarrow.parquet as pq
+
+    types = dict(pieces[0].types)
+    for piece in pieces:
+        types = {name: common_type(dtype, piece.types[name]) for name, dtype in types.items()}
+    schema = conform(read_part(pieces[0].path, types).clear(), types).to_arrow().schema
+    repetitive = [name for name, dtype in types.items() if not dtype.is_float()]
+    with pq.ParquetWriter(file, schema, use_dictionary=repetitive) as writer:
+        for piece in pieces:
+            writer.write_table(conform(read_part(piece.path, types), types).to_arrow())
+            piece.path.unlink()
+
+
+def _typed(column: pl.Series, decimal: Mark) -> pl.Series:
+    """Numbers, unless a cell such as "<0.01" has to come back as typed."""
+    if column.dtype != pl.String:
+        return column
+    numbers = plain_numbers(column.str.strip_chars(), decimal)
+    if not all(map(is_blank, column.filter(numbers.is_null()).drop_nulls().unique().to_list())):
+        return column
+    whole = cast_whole(column, pl.Int64())
+    return numbers if whole is None else whole
+
+
+def _python_cells(column: pl.Series) -> list[object]:
+    return (as_text(column) if column.dtype.is_temporal() else column).to_list()
+
+
+def _json_cells(column: pl.Series, decimal: Mark) -> list[object]:
+    typed = _typed(column, decimal)
+    if typed.dtype != pl.String:
+        return _python_cells(typed)
+    pairs = zip(plain_numbers(column, decimal).to_list(), column.to_list(), strict=True)
+    return [text if number is None else number for number, text in pairs]

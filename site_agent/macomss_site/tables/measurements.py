@@ -1,0 +1,171 @@
+"""The rows of a long table, made uniform: patient, code, value as typed, number, hours and unit."""
+
+import re
+from collections.abc import Sequence
+from datetime import UTC, datetime
+
+import numpy as np
+import polars as pl
+
+from macomss.frames.column import BLANK, INAPPLICABLE, ColumnReading
+from macomss.frames.declared import find
+from macomss.frames.notices import listed
+from macomss.frames.series import as_text, columns_of
+from macomss.frames.spelling import Mark, is_blank, read_number
+from macomss.frames.units import unit_key
+from macomss.names import fold
+from macomss.schema import ColumnSpec, LongSpec
+from macomss_site.tables.sources.context import Context
+
+_OMOP = {
+    "patient": ["person_id"],
+    "code": ["measurement_concept_id"],
+    "value": ["value_as_number"],
+    "time": ["measurement_datetime", "measurement_date"],
+    "unit": ["unit_source_value", "unit_concept_id"],
+    "operator": ["operator_concept_id"],
+}
+_OPERATORS = {"4171756": "<", "4171754": "<=", "4172704": ">", "4171755": ">=", "≤": "<=", "≥": ">="}
+_OPERATORS |= {sign: sign for sign in _OPERATORS.values()}
+_DURATION = re.compile(r"(-?)(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
+_TIME_FORMS = "Write times as hours, as HH:MM, or as ISO dates such as 2024-01-31 08:00."
+
+
+def locate(spec: LongSpec, header: Sequence[str], context: Context) -> dict[str, list[int]]:
+    """The columns that hold each part of a measurement. A later one stands in where an earlier one is blank."""
+    places = {}
+    for part, preset in _OMOP.items():
+        own = getattr(spec, part) or (context.schema.id if part == "patient" and not spec.preset else None)
+        names = [own] if own else preset if spec.preset else []
+        places[part] = [place for name in names if (place := find(name, header)) is not None]
+        if not places[part] and (own or part in ("patient", "code", "value")):
+            problem = f"has no column '{names[0]}'" if names else "needs a column"
+            raise context.error(
+                f"the long table {problem} for each measurement's {part}. Set `{part}` under [long] in the schema "
+                f"to one of {listed(header)}.",
+                column=names[0] if names else None,
+            )
+    if not places["time"] and (spec.since or spec.until or spec.within_hours):
+        raise context.error("a time window needs a time. Set `time` under [long] in the schema.")
+    return places
+
+
+def hours(text: str) -> float | None:
+    """A time on one axis: a number or duration as it is, a date as the hours since 1970."""
+    text = text.strip()
+    if found := _DURATION.fullmatch(text):
+        return (int(found[2]) + int(found[3]) / 60 + float(found[4] or 0) / 3600) * (-1 if found[1] else 1)
+    if (number := read_number(text)) and not number.unit and not re.fullmatch(r"(19|20)\d{6}", text):
+        return number.value
+    try:
+        moment = datetime.fromisoformat(text.replace("/", "-"))
+    except ValueError:
+        return None
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() / 3600
+
+
+def bound(text: str | None, context: Context) -> float | None:
+    value = None if text is None else hours(text)
+    if text is not None and value is None:
+        raise context.error(f"the schema's time window has '{text}', which is no time. {_TIME_FORMS}")
+    return value
+
+
+class Measurements:
+    """Reads a long table frame by frame, numbering patients and codes as they first appear."""
+
+    def __init__(self, spec: LongSpec, header: Sequence[str], decimal: Mark, context: Context) -> None:
+        self.places = locate(spec, header, context)
+        self.used = {header[place] for places in self.places.values() for place in places}
+        self.patients: dict[str, int] = {}
+        self.codes: list[str] = []
+        self.specs: list[ColumnSpec] = []
+        self.unplaced = 0  # rows with no patient or no code
+        self._numbers: dict[str, int] = {}
+        self._header, self._decimal, self._context, self._rows = header, decimal, context, 0
+        self._wanted, self._omop = set(map(fold, spec.codes)), spec.preset == "omop"
+        columns = context.schema.columns
+        self._declared = {fold(own.source or name): own for name, own in columns.items()}
+
+    def read(self, frame: pl.DataFrame) -> pl.DataFrame:
+        columns = columns_of(frame)
+        patient, code, value, time, unit, operator = (self._text(columns, part) for part in _OMOP)
+        names = patient.drop_nulls().unique(maintain_order=True).to_list()
+        patients = {
+            name: self.patients.setdefault(name, len(self.patients)) for name in names if not is_blank(name)
+        }
+        codes = {name: self._code(name) for name in code.drop_nulls().unique(maintain_order=True).to_list()}
+        units = {
+            name: "" if is_blank(name) else unit_key(name) for name in unit.drop_nulls().unique().to_list()
+        }
+        rows = pl.DataFrame(
+            {
+                "patient": patient.replace_strict(patients, default=None, return_dtype=pl.Int64),
+                "code": code.replace_strict(codes, default=None, return_dtype=pl.Int64),
+                "value": value,
+                "hours": self._hours(time),
+                "unit": unit.replace_strict(units, default="", return_dtype=pl.String),
+                "operator": operator.replace_strict(_OPERATORS, default="", return_dtype=pl.String),
+            }
+        ).with_row_index("row", self._rows)
+        self._rows += frame.height
+        self.unplaced += int((rows["patient"].is_null() | code.is_null()).sum())
+        groups = rows.drop_nulls(["patient", "code"]).partition_by("code") or [rows.clear()]
+        return pl.concat(map(self._valued, groups))
+
+    def _text(self, columns: Sequence[pl.Series], part: str) -> pl.Series:
+        text = pl.Series("cell", [None] * len(columns[0]), pl.String)
+        for place in self.places[part]:
+            text = text.fill_null(as_text(columns[place], self._decimal).str.strip_chars().replace("", None))
+        return text
+
+    def _code(self, name: str) -> int | None:
+        key = fold(name)
+        if (self._wanted and key not in self._wanted) or (
+            self._omop and name == "0"
+        ):  # 0: no matching concept
+            return None
+        if key not in self._numbers:
+            self._numbers[key] = len(self.codes)
+            self.codes.append(name)
+            self.specs.append(self._declared.get(key, ColumnSpec()))
+        return self._numbers[key]
+
+    def _hours(self, time: pl.Series) -> pl.Series:
+        known = {text: hours(text) for text in time.drop_nulls().unique(maintain_order=True).to_list()}
+        if strange := next(
+            (text for text, value in known.items() if value is None and not is_blank(text)), None
+        ):
+            row, column = self._rows + 1 + time.to_list().index(strange), self._header[self.places["time"][0]]
+            raise self._context.error(
+                f"the time in row {row}, column '{column}', cannot be read safely. {_TIME_FORMS}",
+                row=row,
+                column=column,
+            )
+        return time.replace_strict(known, default=None, return_dtype=pl.Float64)
+
+    def _valued(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """One code's rows. A blank or a sentinel is no measurement, so it never wins as the first or last."""
+        schema, own = self._context.schema, self.specs[rows["code"][0]] if rows.height else ColumnSpec()
+        reading = ColumnReading(
+            source="value",
+            name="value",
+            role="number",
+            decimal=self._decimal,
+            sentinels=schema.sentinels + own.sentinels,
+            not_applicable=schema.not_applicable + own.not_applicable,
+        )
+        numbers, states = reading.read(rows["value"])
+        words = np.isnan(numbers) & (states == BLANK)
+        if words.any():  # "None" is a blank among numbers, but may be a level of this code
+            words &= reading.changed(role="label").read(rows["value"])[1] != BLANK
+        signed = pl.col("number").is_not_null() & ~pl.col("value").str.contains("^[<>≤≥]")
+        return (
+            rows.with_columns(
+                number=pl.Series(numbers, nan_to_null=True),
+                measured=pl.Series((states != BLANK) & (states != INAPPLICABLE)),
+                present=pl.Series((states != BLANK) | words),
+            )
+            .with_columns(value=pl.when(signed).then(pl.col("operator") + pl.col("value")).otherwise("value"))
+            .drop("operator")
+        )

@@ -1,0 +1,212 @@
+"""From one row for each measurement to one row for each patient."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from macomss.frames.column import ColumnReading
+from macomss.frames.declared import check_names, find
+from macomss.frames.notices import listed
+from macomss.frames.scanning import settle_marks
+from macomss.frames.series import as_text, columns_of, frame_of, is_textual
+from macomss.frames.spelling import Mark
+from macomss.frames.tally import Tally
+from macomss.frames.units import conversion, unit_key
+from macomss.names import fold
+from macomss.schema import LongSpec, Schema
+from macomss_site.tables.measurements import Measurements, bound, locate
+from macomss_site.tables.sources.context import Context
+from macomss_site.tables.spool import Spool, read_part, write_part
+
+_PATIENTS_A_BUCKET = 2048
+
+
+def pivoted(spool: Spool, context: Context) -> tuple[Schema, Iterator[pl.DataFrame]]:
+    """The schema and the rows of the wide table. Patients are sorted into buckets on disk, to bound memory."""
+    schema, header = context.schema, list(spool.types)
+    spec = schema.long or LongSpec()
+    places = locate(spec, header, context)
+    decimal = _decimal(spool, places["value"][0], context)
+    reader = Measurements(spec, header, decimal, context)
+    patient = header[places["patient"][0]]
+    kept = {
+        p: header[p]
+        for name in (*schema.keep, schema.outcome)
+        if name and (p := find(name, header)) is not None
+    }
+    kept.pop(places["patient"][0], None)
+    buckets: dict[int, list[Path]] = defaultdict(list)
+    units: Counter[tuple[int, str]] = Counter()
+    carried: dict[str, dict[str, str]] = {name: {} for name in kept.values()}
+    names: list[str] = []
+    for part, frame in enumerate(spool):
+        rows = reader.read(frame)
+        names = rows.columns
+        check_names(reader.codes, f"Once pivoted, {context.name}")
+        units.update(
+            {(code, unit): n for code, unit, n in rows.group_by("code", "unit").len().rows() if unit}
+        )
+        for (bucket,), group in rows.group_by(pl.col("patient") // _PATIENTS_A_BUCKET):
+            buckets[bucket].append(context.scratch / f"bucket-{bucket}-{part}")
+            write_part(group, buckets[bucket][-1])
+        _carry(columns_of(frame), places["patient"][0], kept, carried)
+    check_names([patient, *reader.codes, *carried], f"Once pivoted, {context.name}")
+    scales = _scales(reader, units, context)
+    _add_notices(spec, reader, [name for name in header if name not in carried], context)
+
+    def frames() -> Iterator[pl.DataFrame]:
+        ids = list(reader.patients)
+        order = sorted(range(len(reader.codes)), key=lambda code: fold(reader.codes[code]))
+        for bucket, start in enumerate(range(0, len(ids), _PATIENTS_A_BUCKET)):
+            own = ids[start : start + _PATIENTS_A_BUCKET]
+            cells = [read_part(path, names) for path in buckets[bucket]]
+            chosen = _chosen(pl.concat(cells), spec, reader, scales, decimal, context) if cells else None
+            columns = [
+                pl.Series(own, dtype=pl.String).cast(spool.types[patient] if context.parquet else pl.String),
+                *_spread(chosen, start, len(own), order),
+                *(
+                    pl.Series([values.get(name) for name in own], dtype=pl.String)
+                    for values in carried.values()
+                ),
+            ]
+            yield frame_of(columns, [patient, *(reader.codes[code] for code in order), *carried])
+
+    reading = schema.reading.model_copy(update={"decimal": decimal})
+    return schema.model_copy(update={"id": patient, "long": None, "reading": reading}), frames()
+
+
+def _decimal(spool: Spool, place: int, context: Context) -> Mark:
+    name, dtype = list(spool.types.items())[place]
+    tally = Tally(ColumnReading(source=name, name=name, role="number"))
+    if not is_textual(dtype):
+        return "."
+    for frame in spool:
+        tally.add(columns_of(frame)[place])
+    declared = context.schema.reading.decimal
+    return settle_marks(lambda: spool, {place: tally}, declared, context.name, semicolons=context.semicolons)[
+        0
+    ]
+
+
+def _carry(
+    columns: Sequence[pl.Series], patient: int, kept: dict[int, str], carried: dict[str, dict[str, str]]
+) -> None:
+    """A kept column has one value for each patient: the first that is not empty."""
+    for place, name in kept.items():
+        pairs = frame_of(
+            [as_text(columns[patient]).str.strip_chars(), as_text(columns[place])], ["id", "cell"]
+        )
+        for who, cell in pairs.drop_nulls().unique("id", keep="first").rows():
+            carried[name].setdefault(who, cell)
+
+
+def _scales(reader: Measurements, units: Counter[tuple[int, str]], context: Context) -> pl.DataFrame:
+    """How to bring each code's values to one unit: the declared one, or else the commonest."""
+    commonest = {code: unit for (code, unit), _ in sorted(units.items(), key=lambda item: (item[1], item[0]))}
+    rows = []
+    for (code, unit), count in sorted(units.items()):
+        own = reader.specs[code]
+        target = own.source_unit or (own.unit if own.scale is None else None) or commonest[code]
+        found = conversion(unit, target)
+        if (
+            found is None
+            and unit == commonest[code]
+            and all(c != code or u != unit_key(target) for c, u in units)
+        ):
+            raise context.error(
+                f"'{reader.codes[code]}' is recorded in {unit} and declared in {target}, and no conversion between "
+                f'them is known. Give it source_unit = "{unit}" and a `scale` in the schema.',
+                column=reader.codes[code],
+            )
+        if found is None:
+            context.notices.append(
+                f"{count:,} value(s) of '{reader.codes[code]}' are in {unit}, which cannot be converted to {target}. "
+                "They were left out."
+            )
+        if found != (1, 0):
+            rows.append((code, unit, *(found or (np.nan, np.nan))))
+    types = {"code": pl.Int64, "unit": pl.String, "scale": pl.Float64, "offset": pl.Float64}
+    return pl.DataFrame(rows, schema=types, orient="row")
+
+
+def _chosen(
+    rows: pl.DataFrame,
+    spec: LongSpec,
+    reader: Measurements,
+    scales: pl.DataFrame,
+    decimal: Mark,
+    context: Context,
+) -> pl.DataFrame:
+    """One value for each patient and code. It stays as typed, unless it is converted or a mean of several."""
+    time = pl.col("hours")
+    if (since := bound(spec.since, context)) is not None:
+        rows = rows.filter(time >= since)
+    if (until := bound(spec.until, context)) is not None:
+        rows = rows.filter(time < until)
+    if spec.within_hours is not None:
+        rows = rows.filter(time - time.min().over("patient") < spec.within_hours - 1e-7)
+    rules = {fold(code): rule for code, rule in spec.rules.items()}
+    rule = pl.Series([rules.get(fold(code), spec.rule or "first") for code in reader.codes], dtype=pl.String)
+    number, converted = pl.col("number"), pl.col("scale").is_not_null() & pl.col("number").is_not_null()
+    rows = (
+        rows.filter("present")
+        .join(scales, on=["code", "unit"], how="left")
+        .filter(pl.col("scale").fill_null(1).is_not_nan())
+        .with_columns(
+            number=pl.when(converted).then(number * pl.col("scale") + pl.col("offset")).otherwise(number)
+        )
+        # A number is preferred to a word such as "haemolysed", and a word to a marker.
+        .with_columns(merit=number.is_not_null().cast(pl.Int8) + pl.col("measured"))
+        .filter(pl.col("merit") == pl.col("merit").max().over("patient", "code"))
+        .filter(time.is_not_null() | time.is_null().all().over("patient", "code"))
+        .sort("hours", "row")
+    )
+    rows = rows.with_columns(rule=rule.gather(rows["code"]), converted=converted)
+    rows = rows.with_columns(
+        averaged=(pl.col("rule") == "mean") & (number.count().over("patient", "code") > 1),
+        mean=number.mean().over("patient", "code"),
+    )
+    pair = pl.struct("patient", "code")
+    rows = rows.filter(
+        pl.when(pl.col("rule") == "first").then(pair.is_first_distinct()).otherwise(pair.is_last_distinct())
+    )
+    rows = rows.with_columns(
+        pl.when("averaged").then("mean").otherwise(number).round_sig_figs(12).alias("number")
+    )
+    sign = (
+        pl.when("averaged")
+        .then(pl.lit(""))
+        .otherwise(pl.col("value").str.extract("^([<>≤≥]=?)").fill_null(""))
+    )
+    computed = sign + pl.lit(as_text(rows["number"], decimal))
+    return rows.select(
+        "patient",
+        "code",
+        value=pl.when(pl.col("averaged") | pl.col("converted")).then(computed).otherwise("value"),
+    )
+
+
+def _spread(chosen: pl.DataFrame | None, start: int, height: int, order: Sequence[int]) -> list[pl.Series]:
+    blank = pl.Series([None] * height, dtype=pl.String)
+    groups = {} if chosen is None else chosen.partition_by("code", as_dict=True)
+    return [
+        blank
+        if (rows := groups.get((code,))) is None
+        else blank.clone().scatter(rows["patient"] - start, rows["value"])
+        for code in order
+    ]
+
+
+def _add_notices(spec: LongSpec, reader: Measurements, header: Sequence[str], context: Context) -> None:
+    context.notices.append(
+        f"The long table was pivoted to {len(reader.patients):,} patients and {len(reader.codes):,} codes, using "
+        f"the {spec.rule or 'first'} of each patient's values"
+        + (", except as `rules` says." if spec.rules else ".")
+    )
+    if reader.unplaced:
+        context.notices.append(f"{reader.unplaced:,} row(s) have no patient or no code, and were left out.")
+    if others := [name for name in header if name not in reader.used]:
+        context.notices.append(f"Not carried into the wide table: {listed(others)}. To carry one, keep it.")

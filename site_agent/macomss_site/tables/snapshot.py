@@ -1,0 +1,135 @@
+"""A table frozen on disk.
+
+snapshot.json   the format's version, the reading, and the height of each part
+rows/           the cells as they were given, as Arrow files
+values.f64      the modelled cells, rows × columns, as little-endian doubles
+keys.u64        each row's key
+"""
+
+import json
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Literal, TypeVar
+
+import numpy as np
+from pydantic import Field
+
+from macomss.arrays import Keys
+from macomss.errors import FormatError
+from macomss.frames import Reading
+from macomss.options import Frozen
+from macomss.parallel import ordered_map
+from macomss.table import Cells, LocalColumn, MemoryTable, chunk_rows, content_keys
+from macomss_site.tables.cluster import cluster_map
+
+Result = TypeVar("Result")
+
+MANIFEST, ROWS, VALUES, KEYS = "snapshot.json", "rows", "values.f64", "keys.u64"
+HELD_BYTES = 512 << 20  # a table up to this size stays in memory between rounds
+
+_CHUNKS_A_TASK = 4
+
+
+class Manifest(Frozen):
+    version: Literal[1] = 1
+    name: str
+    stem: str
+    suffix: Literal[".csv", ".parquet"]
+    inputs: tuple[str, ...] = Field(description="The files that were read, which no output may replace.")
+    digest: str
+    heights: tuple[int, ...]
+    blanks: tuple[int, ...] = Field(description="For each modelled column.")
+    reading: Reading
+
+
+@dataclass(frozen=True)
+class _CellFiles:
+    folder: Path
+    width: int
+
+    def read(self, rows: range) -> Cells:
+        # Read rather than mapped, since mapped pages would count as this process's memory.
+        values = np.fromfile(
+            self.folder / VALUES, "<f8", len(rows) * self.width, offset=8 * rows.start * self.width
+        )
+        keys = np.fromfile(self.folder / KEYS, "<u8", len(rows), offset=8 * rows.start)
+        return Cells(values.reshape(len(rows), self.width), keys)
+
+    def apply(self, work: Callable[[Cells], Result], rows: range) -> list[Result]:
+        return [work(self.read(chunk)) for chunk in _cut(rows, chunk_rows(self.width))]
+
+
+def _cut(rows: range, size: int) -> Iterator[range]:
+    return (rows[start : start + size] for start in range(0, len(rows), size))
+
+
+class Snapshot:
+    """A `macomss.table.Table` over a snapshot's folder. With `scheduler`, a Dask cluster does the work."""
+
+    def __init__(self, folder: Path, *, scheduler: str | None = None) -> None:
+        self.folder = folder.resolve()
+        self.scheduler = scheduler
+        self.manifest = _read_manifest(self.folder)
+        self.reading = self.manifest.reading
+        self.notices = self.reading.notices
+        self.name, self.stem, self.suffix = self.manifest.name, self.manifest.stem, self.manifest.suffix
+        self.digest = self.manifest.digest  # of what statistics depend on: the modelled cells and the keys
+        self.header = tuple(column.source for column in self.reading.layout)
+        self.parts = [self.folder / ROWS / f"{part:06}.arrow" for part in range(len(self.manifest.heights))]
+        self._files = _CellFiles(self.folder, len(self.columns))
+        sizes = {VALUES: 8 * self.rows * len(self.columns), KEYS: 8 * self.rows}
+        whole = all(
+            (self.folder / n).is_file() and (self.folder / n).stat().st_size == s for n, s in sizes.items()
+        )
+        if not whole or not all(part.is_file() for part in self.parts):
+            raise FormatError(f"The stored table in {folder} is incomplete. Load the table again.")
+
+    @property
+    def columns(self) -> tuple[LocalColumn, ...]:
+        return self.reading.columns
+
+    @property
+    def rows(self) -> int:
+        return self.reading.rows
+
+    @cached_property
+    def _held(self) -> MemoryTable:
+        return MemoryTable(self.columns, self._files.read(range(self.rows)))
+
+    def map(self, work: Callable[[Cells], Result]) -> Iterator[Result]:
+        if self.scheduler is None:
+            return self._map_here(work)
+        spans = _cut(range(self.rows), _CHUNKS_A_TASK * chunk_rows(len(self.columns)))
+        tasks = cluster_map(self.scheduler, partial(self._files.apply, work), spans)
+        return (result for results in tasks for result in results)
+
+    def _map_here(self, work: Callable[[Cells], Result]) -> Iterator[Result]:
+        if 8 * self.rows * len(self.columns) <= HELD_BYTES:
+            return self._held.map(work)
+        chunks = _cut(range(self.rows), chunk_rows(len(self.columns)))
+        return ordered_map(lambda rows: work(self._files.read(rows)), chunks)
+
+    def row_digests(self, columns: Collection[str]) -> Keys:
+        """A hash of each row's values in these columns, whatever the order of columns or the row's id."""
+        wanted = set(columns)
+        places = [place for place, column in enumerate(self.columns) if column.name in wanted]
+        chosen = [self.columns[place] for place in places]
+        return np.concatenate(
+            list(self._map_here(lambda cells: content_keys(chosen, cells.values[:, places])))
+        )
+
+
+def _read_manifest(folder: Path) -> Manifest:
+    try:
+        content = json.loads((folder / MANIFEST).read_bytes())
+        newer = content["version"] > 1
+        manifest = None if newer else Manifest.model_validate(content)
+    except (OSError, ValueError, KeyError, TypeError):
+        raise FormatError(
+            f"The stored table in {folder} is missing or damaged. Load the table again."
+        ) from None
+    if manifest is None:
+        raise FormatError(f"The stored table in {folder} was written by a newer release. Upgrade macomss.")
+    return manifest

@@ -1,0 +1,82 @@
+"""The readers. Each yields a source's rows as frames, with the cells as they were given."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path, PurePath
+
+import polars as pl
+
+from macomss_site.tables.sources.context import Context
+
+Source = Path | str
+
+_URL = re.compile(r"[a-z][a-z0-9_+]+://")
+_SUFFIXES = re.compile(
+    r"(\.(csv|tsv|tab|txt|dat|json|jsonl|ndjson|parquet|pq|xls[xmb]?|ods|sas7bdat|xpt|dta))?(\.gz)?$",
+    re.IGNORECASE,
+)
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+
+
+def is_url(source: Source) -> bool:
+    return isinstance(source, str) and _URL.match(source) is not None
+
+
+def table_stem(source: Source) -> str:
+    """A file's name less its suffixes, or a database's name."""
+    if is_url(source):
+        path = str(source).rpartition("@")[2].split("://")[-1].partition("?")[0]
+        return PurePath(path.partition("/")[2]).stem or "query"
+    name = Path(source).resolve().name if Path(source).name in ("", "..") else Path(source).name
+    return _SUFFIXES.sub("", name, count=1) or name
+
+
+def source_name(source: Source) -> str:
+    """For messages. A URL is not shown, since it may hold a password."""
+    return f"The database {table_stem(source)}" if is_url(source) else str(source)
+
+
+def is_parquet(path: Path) -> bool:
+    try:
+        return path.is_dir() or _magic(path) == b"PAR1"
+    except OSError:
+        return False
+
+
+def _magic(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(4)
+
+
+def read_source(source: Source, context: Context) -> Iterator[pl.DataFrame]:
+    """The kind of file is told by its content where it can be, since suffixes are often wrong."""
+    from macomss_site.tables.sources import database, delimited, parquet, records, statistical, text, workbook
+
+    if is_url(source):
+        return database.read_query(str(source), context)
+    path = Path(source)
+    try:
+        if path.exists() and not path.is_dir() and not path.is_file():
+            path = text.copied(path, context)  # a pipe can be read only once
+        magic = b"PAR1" if path.is_dir() else _magic(path)
+    except FileNotFoundError:
+        raise context.error("there is no such file. Check the path.") from None
+    except OSError as error:
+        raise context.error(
+            f"it cannot be read ({error.strerror}). Check the path and its permissions."
+        ) from None
+    suffix = PurePath(path.name.lower().removesuffix(".gz")).suffix
+    if magic.startswith(b"\x1f\x8b"):
+        path = text.unzipped(path, context)
+        magic = _magic(path)
+    if not magic:
+        raise context.error("the file is empty. Check the export that made it.")
+    if magic == b"PAR1" or suffix in (".parquet", ".pq"):
+        return parquet.read_parquet(path, context)
+    if magic in _WORKBOOKS:
+        return workbook.read_workbook(path, context)
+    if suffix in statistical.SUFFIXES:
+        return statistical.read_statistical(path, suffix, context)
+    if suffix in (".json", ".jsonl", ".ndjson"):
+        return records.read_json(text.as_utf8(path, context), context)
+    return delimited.read_delimited(text.as_utf8(path, context), context)

@@ -1,0 +1,20 @@
+"""What a reader is told, and what it finds out besides the rows."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from macomss.frames.located import CellError
+from macomss.schema import Schema
+
+
+@dataclass
+class Context:
+    name: str  # what messages call the table
+    schema: Schema
+    scratch: Path
+    notices: list[str] = field(default_factory=list)
+    semicolons: bool = False
+    parquet: bool = False
+
+    def error(self, problem: str, *, row: int | None = None, column: str | None = None) -> CellError:
+        return CellError(f"{self.name}: {problem}", row=row, column=column)

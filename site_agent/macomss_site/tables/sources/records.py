@@ -1,0 +1,94 @@
+"""Rows that come as Python values: from JSON, a database driver or a statistics file."""
+
+import json
+import re
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from pathlib import Path
+from typing import TextIO
+
+import polars as pl
+
+from macomss.frames.declared import check_names
+from macomss.frames.series import frame_of
+from macomss.frames.spelling import cell_text
+from macomss_site.tables.sources.context import Context
+from macomss_site.tables.spool import part_rows
+
+_LONGEST_ROW = 4 << 20
+_SPACE = re.compile(r"\s*")
+_TYPES = {frozenset([bool]): pl.Boolean(), frozenset([int]): pl.Int64(), frozenset(): pl.Null()}
+
+
+def series_of(cells: Sequence[object]) -> pl.Series:
+    """In the cells' own type if they share one. Otherwise as text, which loses nothing."""
+    kinds = frozenset(map(type, cells)) - {type(None)}
+    huge = int in kinds and any(isinstance(cell, int) and abs(cell) >= 2**53 for cell in cells)
+    if kinds in _TYPES and not huge:
+        return pl.Series("cell", cells, _TYPES[kinds])
+    if kinds <= {int, float} and not huge:
+        return pl.Series("cell", cells, pl.Float64, strict=False).fill_nan(None)
+    return pl.Series("cell", [_text(cell) for cell in cells], pl.String)
+
+
+def _text(cell: object) -> str | None:
+    if isinstance(cell, bytes | memoryview):
+        return cell.hex()
+    if isinstance(cell, dict | list):
+        return json.dumps(cell, default=str, ensure_ascii=False)
+    return None if cell is None else cell_text(cell)
+
+
+def read_json(path: Path, context: Context) -> Iterator[pl.DataFrame]:
+    """An array of objects, or objects one after another. `path` is UTF-8."""
+    with path.open(encoding="utf-8-sig") as file:
+        rows, size = _objects(file, context), 256
+        while batch := list(islice(rows, size)):
+            names = list(dict.fromkeys(name for row in batch for name in row))
+            check_names(names, context.name)
+            if not names:
+                raise context.error("its rows have no columns. Give each row's blanks as null.")
+            try:
+                yield frame_of([series_of([row.get(name) for row in batch]) for name in names], names)
+            except UnicodeError:
+                raise context.error(
+                    "it holds half of a surrogate pair, which is not text. Remove it."
+                ) from None
+            size = part_rows(len(names)) // 8
+
+
+def _objects(file: TextIO, context: Context) -> Iterator[dict[str, object]]:
+    decoder, text, at, row = json.JSONDecoder(), "", 0, 0
+
+    def next_mark() -> str:
+        """Skip spaces, with a whole row's worth of text in hand."""
+        nonlocal text, at
+        while True:
+            if len(text) - at < _LONGEST_ROW and (more := file.read(2 * _LONGEST_ROW)):
+                text, at = text[at:] + more, 0
+            spaces = _SPACE.match(text, at)
+            if spaces is None or spaces.end() == at:
+                return text[at : at + 1]
+            at = spaces.end()
+
+    listed = next_mark() == "["
+    at += listed
+    while next_mark() != ("]" if listed else ""):
+        row += 1
+        try:
+            if listed and row > 1:
+                if next_mark() != ",":
+                    raise ValueError
+                at += 1
+                next_mark()
+            content, at = decoder.raw_decode(text, at)
+        except (ValueError, RecursionError):
+            raise context.error(f"row {row} is not valid JSON, or the text is cut short.", row=row) from None
+        if not isinstance(content, dict):
+            raise context.error(
+                f'row {row} is not an object. Give rows as [{{"column": value}}, …].', row=row
+            )
+        yield content
+    at += listed
+    if next_mark():
+        raise context.error("there is more text after the JSON array. Send one array of rows.")

@@ -1,0 +1,101 @@
+"""Rows kept on disk in parts of one size, so that they can be read many times in bounded memory."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+
+import polars as pl
+
+from macomss.frames.series import as_text, columns_of, frame_of
+from macomss_site.tables.disk import create, make_folder
+
+_PART_CELLS = 1 << 22
+
+
+def part_rows(columns: int) -> int:
+    """Wide tables get more cells in a part, since each column of each part has a fixed cost."""
+    return min(1 << 16, max(_PART_CELLS // max(columns, 1), min(2048, 3 * _PART_CELLS // max(columns, 1))))
+
+
+def write_part(frame: pl.DataFrame, path: Path, *, durable: bool = False) -> None:
+    """As an Arrow file. Its columns are numbered, and the names are kept elsewhere."""
+    numbered = frame.clone()
+    numbered.columns = [str(place) for place in range(frame.width)]
+    with create(path, durable=durable) as file:
+        numbered.write_ipc(file, compression="lz4" if durable else "uncompressed")
+
+
+def read_part(path: Path, names: Iterable[str]) -> pl.DataFrame:
+    frame = pl.read_ipc(path.read_bytes())
+    frame.columns = list(names)
+    return frame
+
+
+def common_type(one: pl.DataType, other: pl.DataType) -> pl.DataType:
+    """A type that holds the cells of both."""
+    if one == other or other == pl.Null:
+        return one
+    if one == pl.Null:
+        return other
+    if one.is_integer() and other.is_integer():
+        return pl.String() if pl.UInt64 in (one, other) else pl.Int64()
+    return pl.Float64() if one.is_numeric() and other.is_numeric() else pl.String()
+
+
+def conform(frame: pl.DataFrame, types: Mapping[str, pl.DataType]) -> pl.DataFrame:
+    """The frame with exactly these columns and types. A column that it lacks is blank."""
+    if list(frame.schema.items()) == list(types.items()):
+        return frame
+    own = dict(zip(frame.columns, columns_of(frame), strict=True))
+    blank = pl.Series("cell", [None] * frame.height)
+    columns = [(own.get(name, blank), dtype) for name, dtype in types.items()]
+    return frame_of(
+        [as_text(c) if dtype == pl.String else c.cast(dtype) for c, dtype in columns], list(types)
+    )
+
+
+class Spool:
+    """Frames may differ in their columns and types, as the files of a folder or a query's batches do."""
+
+    def __init__(self, folder: Path, frames: Iterable[pl.DataFrame]) -> None:
+        make_folder(folder)
+        self.parts: list[Path] = []
+        self.heights: list[int] = []
+        self.types: dict[str, pl.DataType] = {}
+        self._folder = folder
+        self._written: list[list[tuple[str, pl.DataType]]] = []
+        waiting: list[pl.DataFrame] = []
+        for frame in frames:
+            for name, dtype in frame.schema.items():
+                self.types[name] = common_type(self.types.get(name, dtype), dtype)
+            waiting.append(frame)
+            size = part_rows(len(self.types))
+            if sum(part.height for part in waiting) >= size:
+                rest = self._joined(waiting)
+                while rest.height >= size:
+                    self._write(rest.slice(0, size))
+                    rest = rest.slice(size)
+                waiting = [rest]
+        if any(frame.height for frame in waiting):
+            self._write(self._joined(waiting))
+        self._settle()
+
+    def __iter__(self) -> Iterator[pl.DataFrame]:
+        return (read_part(path, self.types) for path in self.parts)
+
+    def _joined(self, frames: list[pl.DataFrame]) -> pl.DataFrame:
+        whole, *others = (conform(frame, self.types) for frame in frames)
+        for other in others:
+            whole = whole.vstack(other)
+        return whole
+
+    def _write(self, frame: pl.DataFrame) -> None:
+        self.parts.append(self._folder / f"{len(self.parts):06}.arrow")
+        self.heights.append(frame.height)
+        self._written.append(list(self.types.items()))
+        write_part(frame.rechunk(), self.parts[-1], durable=True)
+
+    def _settle(self) -> None:
+        """Rewrite the parts that came before a column did, or before its type widened."""
+        for path, written in zip(self.parts, self._written, strict=True):
+            if written != list(self.types.items()):
+                write_part(conform(read_part(path, dict(written)), self.types), path, durable=True)
