@@ -1,0 +1,1 @@
+"""The messages that cross the network, and how requests are signed."""
