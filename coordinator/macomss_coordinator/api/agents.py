@@ -1,0 +1,116 @@
+"""The routes that site agents call. A site is known by its signature alone, never by a name that it gives."""
+
+from typing import Annotated
+
+from fastapi import Query, Request, Response
+from starlette.concurrency import run_in_threadpool
+
+from macomss.wire.admin import NewRun
+from macomss.wire.from_site import Hold, NewKey, Receipt, Refusal, RunWish, SignedOffer
+from macomss.wire.to_site import Agenda, Offers, RunSpec, RunStatus, Studies, Task, Welcome
+from macomss_coordinator.api.guards import (
+    BINARY,
+    Caller,
+    Core,
+    InviteeRoute,
+    NumberPath,
+    RunPath,
+    SiteRoute,
+    StudyPath,
+    Wait,
+    guarded_router,
+)
+
+joining = guarded_router(InviteeRoute, "agents", prefix="/site")
+router = guarded_router(SiteRoute, "agents", prefix="/site")
+
+_OCTETS = "application/octet-stream"
+
+
+@joining.post("/join")
+def join(core: Core, site: Caller, key: NewKey) -> Welcome:
+    return core.sites.join(site, key)
+
+
+@router.put("/key", status_code=204)
+def rotate_key(core: Core, site: Caller, key: NewKey) -> None:
+    core.sites.rotate(site, key)
+
+
+@router.get("/studies")
+def list_own_studies(core: Core, site: Caller) -> Studies:
+    return core.studies.of_site(site)
+
+
+@router.post("/studies/{study}/runs", status_code=201)
+def start_own_run(core: Core, site: Caller, study: StudyPath, wish: RunWish) -> RunStatus:
+    return core.runs.start(study, NewRun(options=wish.options), actor=f"site {site}", site=site)
+
+
+@router.get("/runs")
+async def read_agenda(
+    core: Core, site: Caller, wait: Wait = 0, cursor: Annotated[str | None, Query(max_length=64)] = None
+) -> Agenda:
+    return await core.desk.agenda(site, cursor=cursor, seconds=wait)
+
+
+@router.get("/runs/{run}")
+async def watch_own_run(core: Core, site: Caller, run: RunPath, wait: Wait = 0) -> RunStatus:
+    await run_in_threadpool(core.runs.brief, run, site=site)  # a stranger may not even time the run
+    await core.runs.wait(run, seconds=wait)
+    return await run_in_threadpool(core.runs.brief, run, site=site)
+
+
+@router.get("/runs/{run}/task")
+async def read_task(core: Core, site: Caller, run: RunPath, wait: Wait = 0) -> Task:
+    return await core.desk.task(site, run, seconds=wait)
+
+
+@router.get("/runs/{run}/spec", response_model=RunSpec)
+async def read_spec(core: Core, site: Caller, run: RunPath) -> Response:
+    return Response(core.desk.spec(site, run), media_type="application/json")
+
+
+@router.put("/runs/{run}/hold", status_code=204)
+def report_hold(core: Core, site: Caller, run: RunPath, hold: Hold) -> None:
+    core.desk.hold(site, run, hold)
+
+
+@router.put("/runs/{run}/offer", status_code=204)
+def send_offer(core: Core, site: Caller, run: RunPath, offer: SignedOffer) -> None:
+    core.desk.accept_offer(site, run, offer)
+
+
+@router.get("/runs/{run}/offers")
+def read_signed_offers(core: Core, site: Caller, run: RunPath) -> Offers:
+    return core.desk.offers(site, run)
+
+
+@router.get("/runs/{run}/rounds/{number}/request", response_class=Response, responses=BINARY)
+async def read_request(core: Core, site: Caller, run: RunPath, number: NumberPath) -> Response:
+    return Response(core.desk.request(site, run, number), media_type=_OCTETS)
+
+
+@router.put(
+    "/runs/{run}/rounds/{number}/share",
+    status_code=204,
+    openapi_extra={"requestBody": {"content": {_OCTETS: {"schema": {"type": "string", "format": "binary"}}}}},
+)
+async def send_share(core: Core, site: Caller, run: RunPath, number: NumberPath, request: Request) -> None:
+    """A safetensors file of masked 128-bit numbers."""
+    await run_in_threadpool(core.desk.accept_share, site, run, number, await request.body())
+
+
+@router.get("/runs/{run}/model", response_class=Response, responses=BINARY)
+def collect_model(core: Core, site: Caller, run: RunPath) -> Response:
+    return Response(core.desk.model(site, run), media_type=_OCTETS)
+
+
+@router.put("/runs/{run}/receipt", status_code=204)
+def send_receipt(core: Core, site: Caller, run: RunPath, receipt: Receipt) -> None:
+    core.desk.accept_receipt(site, run, receipt)
+
+
+@router.put("/runs/{run}/refusal", status_code=204)
+def send_refusal(core: Core, site: Caller, run: RunPath, refusal: Refusal) -> None:
+    core.desk.accept_refusal(site, run, refusal)

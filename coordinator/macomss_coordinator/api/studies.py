@@ -1,0 +1,55 @@
+"""Studies and their models."""
+
+from fastapi import Response
+
+from macomss.wire.admin import ModelBrief, ModelView, NewStudy, StudyView
+from macomss_coordinator.api.guards import (
+    BINARY,
+    Caller,
+    Core,
+    NumberPath,
+    StudyPath,
+    UserRoute,
+    guarded_router,
+)
+
+router = guarded_router(UserRoute, "studies", prefix="/studies")
+
+
+@router.get("")
+def list_studies(core: Core) -> list[StudyView]:
+    return core.studies.all()
+
+
+@router.post("", status_code=201)
+def create_study(core: Core, caller: Caller, study: NewStudy) -> StudyView:
+    """Creating the same study again changes nothing."""
+    return core.studies.create(study, actor=caller)
+
+
+@router.get("/{study}")
+def read_study(core: Core, study: StudyPath) -> StudyView:
+    return core.studies.get(study)
+
+
+@router.put("/{study}")
+def replace_study(core: Core, caller: Caller, study: StudyPath, definition: NewStudy) -> StudyView:
+    """Change the roster, schema or settings for later runs."""
+    return core.studies.replace(study, definition, actor=caller)
+
+
+@router.get("/{study}/models")
+def list_models(core: Core, study: StudyPath) -> list[ModelBrief]:
+    """Newest first."""
+    return core.models.all(study)
+
+
+@router.get("/{study}/models/{version}")
+def read_model(core: Core, study: StudyPath, version: NumberPath) -> ModelView:
+    return core.models.get(study, version)
+
+
+@router.get("/{study}/models/{version}/file", response_class=Response, responses=BINARY)
+def download_model(core: Core, study: StudyPath, version: NumberPath) -> Response:
+    """A safetensors file, which `macomss.Imputer` can load."""
+    return Response(core.models.data(study, version), media_type="application/octet-stream")

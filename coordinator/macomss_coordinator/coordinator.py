@@ -1,0 +1,59 @@
+"""The coordinator without its HTTP: one object that routes and pages call."""
+
+import logging
+import threading
+
+from macomss.secure.files import StorageError
+from macomss_coordinator.audit import Audit
+from macomss_coordinator.desk import Desk
+from macomss_coordinator.engine.engine import Engine
+from macomss_coordinator.metrics import Metrics
+from macomss_coordinator.models import Models
+from macomss_coordinator.runs import Runs
+from macomss_coordinator.sites import Sites
+from macomss_coordinator.store.database import Database
+from macomss_coordinator.studies import Studies
+from macomss_coordinator.tokens import Tokens
+
+log = logging.getLogger(__name__)
+
+_SIGHTING_SECONDS = 30.0
+
+
+class Coordinator:
+    """Opening one resumes its unfinished runs. A database serves one coordinator at a time."""
+
+    def __init__(self, database_url: str) -> None:
+        self.database = Database(database_url)
+        self.metrics = Metrics()
+        self.engine = Engine(self.database, self.metrics)
+        self.audit = Audit(self.database)
+        self.tokens = Tokens(self.database)
+        self.sites = Sites(self.database, self.engine)
+        self.studies = Studies(self.database)
+        self.models = Models(self.database)
+        self.runs = Runs(self.database, self.engine)
+        self.desk = Desk(self.database, self.engine, self.models, self.metrics)
+        sightings = self.sites.presence.sightings
+        self.metrics.sites_online.set_function(
+            lambda: sum(seen.is_recent for seen in list(sightings.values()))
+        )
+        self._closing = threading.Event()
+        self._clerk = threading.Thread(target=self._save_sightings, name="sightings", daemon=True)
+        self._clerk.start()
+        self.engine.resume()
+
+    def close(self) -> None:
+        self.engine.close()
+        self._closing.set()
+        self._clerk.join()
+        self.database.close()
+
+    def _save_sightings(self) -> None:
+        closing = False
+        while not closing:
+            closing = self._closing.wait(_SIGHTING_SECONDS)
+            try:
+                self.sites.save_sightings()
+            except StorageError as error:
+                log.error("sightings cannot be stored", extra={"cause": str(error)})
