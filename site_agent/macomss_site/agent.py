@@ -1,0 +1,68 @@
+"""The site agent: it asks the coordinator for its runs, and follows each on a thread."""
+
+import logging
+import threading
+
+from macomss.errors import FormatError, MacomssError
+from macomss.wire.address import RefusedError
+from macomss_site.backoff import Backoff
+from macomss_site.delivery import Delivery
+from macomss_site.release.participation import Participation
+from macomss_site.release.run_folder import run_folders
+from macomss_site.shelves import clear_scratch
+from macomss_site.site import Site
+
+log = logging.getLogger(__name__)
+
+MOST_RUNS_AT_ONCE = 32
+
+
+class Agent:
+    """The caller holds the state's "agent" lock: two agents could answer one round in two ways."""
+
+    def __init__(self, site: Site, delivery: Delivery) -> None:
+        self._site, self._delivery = site, delivery
+        self._following: dict[str, tuple[Participation, threading.Thread]] = {}
+
+    def work(self, stop: threading.Event) -> None:
+        """Until `stop` is set, or the coordinator says that the site is no longer a member."""
+        clear_scratch(self._site.state)
+        backoff, cursor = Backoff(stop), ""
+        trouble: str | None = ""
+        while not stop.is_set():
+            try:
+                agenda = self._site.link.agenda(cursor)
+            except MacomssError as error:
+                if isinstance(error, RefusedError) and error.status == 403 and error.from_coordinator:
+                    self._follow(())
+                    raise
+                if trouble != str(error):
+                    level = (
+                        logging.ERROR if isinstance(error, RefusedError | FormatError) else logging.WARNING
+                    )
+                    log.log(level, "no answer from the coordinator", extra={"cause": str(error)})
+                trouble, cursor = str(error), ""
+                backoff.pause()
+                continue
+            if trouble is not None:
+                log.info("connected", extra={"site": self._site.name})
+            trouble, cursor = None, agenda.cursor
+            backoff.reset()
+            self._follow(agenda.runs)
+
+    def _follow(self, runs: tuple[str, ...]) -> None:
+        for run, (participation, thread) in list(self._following.items()):
+            if run not in runs:
+                participation.ended.set()
+            if not thread.is_alive():
+                del self._following[run]
+        for folder in run_folders(self._site.state):
+            if folder.run not in runs and folder.run not in self._following:
+                folder.discard()
+        for run in runs:
+            busy = sum(not participation.ended.is_set() for participation, _ in self._following.values())
+            if run not in self._following and busy < MOST_RUNS_AT_ONCE:
+                participation = Participation(self._site, run, self._delivery)
+                thread = threading.Thread(target=participation.follow, name=f"run {run}", daemon=True)
+                self._following[run] = participation, thread
+                thread.start()

@@ -1,0 +1,7 @@
+"""Everything that can leave a site, and everything that decides whether it may.
+
+- `link` is the only code at a site that talks to the coordinator. Its methods are the whole vocabulary.
+- `policy`, `screening` and `history` decide what is offered; `peers` decides with whom.
+- `offering` and `answering` make a run's releases, and enter each in the `ledger` before it is sent.
+- `participation` follows a run, and turns errors into refusals that quote no cell.
+"""

@@ -1,0 +1,147 @@
+"""The record of everything that the site has released. An entry is on disk before its message is sent.
+
+Each line is {"hash": H, "entry": E}, where H is the SHA-256 of E's text and E holds the H of the line before.
+The head, a second file, names the last line, so that cutting off the end shows too.
+"""
+
+import os
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from typing import BinaryIO, Literal
+
+from macomss.errors import FormatError
+from macomss.options import Frozen
+from macomss.secure.files import locked, storing
+from macomss.secure.keys import digest
+from macomss.wire.exposure import Exposure
+from macomss.wire.fields import parse
+from macomss_site.state import State, read_record, write_record
+
+_ENTRY_AT = len('{"hash":"","entry":') + 64
+
+
+class LedgerError(FormatError):
+    """The ledger is not as the agent wrote it."""
+
+
+class ReleasedTotal(Frozen):
+    name: str
+    shape: tuple[int, ...]
+    contributors: int
+
+
+class Release(Frozen):
+    kind: Literal["offer", "share", "receipt", "refusal"]
+    study: str | None
+    run: str
+    digest: str  # SHA-256 of the message's body
+    bytes: int
+    round: int | None = None
+    request: str | None = None  # SHA-256 of the request that a share answers
+    statistics: tuple[str, ...] = ()
+    totals: tuple[ReleasedTotal, ...] = ()
+    columns: tuple[str, ...] = ()  # those released, for an offer; those shifted, for a receipt
+    withheld: tuple[str, ...] = ()
+    exposed_columns: tuple[Exposure, ...] = ()  # with a run's first share
+    text: str | None = None  # of a refusal
+
+
+class Entry(Frozen):
+    version: Literal[1] = 1
+    number: int
+    at: datetime
+    previous: str
+    release: Release
+
+
+class Head(Frozen):
+    entries: int = 0
+    hash: str = "0" * 64
+
+
+class Ledger:
+    def __init__(self, state: State) -> None:
+        self.file = state.folder / "ledger.jsonl"
+        self._head_file, self._lock = state.folder / "ledger.head", state.lock("ledger")
+
+    def append(self, release: Release) -> None:
+        with locked(self._lock), storing(self.file):
+            head = self._head()
+            if not self._head_file.exists():
+                write_record(self._head_file, head)
+            with os.fdopen(os.open(self.file, os.O_RDWR | os.O_CREAT, 0o600), "r+b") as file:
+                line, end = _last_line(file)
+                last = self._read_line(line, "Its last entry")[1] if line else Head()
+                if last.entries < head.entries or (last.entries == head.entries and last != head):
+                    raise self._damaged(f"Entry {head.entries} is missing or was replaced")
+                entry = Entry(
+                    number=last.entries + 1, at=datetime.now(UTC), previous=last.hash, release=release
+                )
+                text = entry.model_dump_json().encode()
+                file.truncate(end)  # a crash may have left half a line, whose message was never sent
+                file.seek(end)
+                file.write(_line(text))
+                file.flush()
+                os.fsync(file.fileno())
+            write_record(self._head_file, Head(entries=entry.number, hash=digest(text)))
+
+    def entries(self) -> Iterator[Entry]:
+        """Every entry, each checked against the chain. Read to the end, this verifies the ledger."""
+        return (entry for entry, _ in self._walk())
+
+    def verify(self) -> Head:
+        last = Head()
+        for _, last in self._walk():  # noqa: B007
+            pass
+        return last
+
+    def _walk(self) -> Iterator[tuple[Entry, Head]]:
+        head, last = self._head(), Head()
+        if self.file.exists():
+            with self.file.open("rb") as file:
+                for line in filter(lambda line: line.endswith(b"\n"), file):
+                    label = f"Entry {last.entries + 1}"
+                    entry, this = self._read_line(line, label)
+                    if (entry.number, entry.previous) != (last.entries + 1, last.hash):
+                        raise self._damaged(f"{label} does not follow from the entry before it")
+                    if this.entries == head.entries and this != head:
+                        raise self._damaged(f"{label} is not the one that {self._head_file.name} names")
+                    yield entry, (last := this)
+        if last.entries < head.entries:
+            raise self._damaged(f"It ends at entry {last.entries} of {head.entries}")
+
+    def _head(self) -> Head:
+        head = read_record(Head, self._head_file)
+        if head is None and self.file.exists():
+            raise self._damaged(f"{self._head_file.name} is missing")
+        return head or Head()
+
+    def _read_line(self, line: bytes, label: str) -> tuple[Entry, Head]:
+        text = line[_ENTRY_AT:-2]
+        if line != _line(text):
+            raise self._damaged(f"{label} does not match its hash")
+        entry = parse(Entry, text, what=f"{label} of {self.file.name}")
+        return entry, Head(entries=entry.number, hash=digest(text))
+
+    def _damaged(self, finding: str) -> LedgerError:
+        return LedgerError(
+            f"The site's ledger has been altered. {finding}. Restore {self.file.name} and "
+            f"{self._head_file.name} from a backup, or move both aside to begin a new ledger."
+        )
+
+
+def _line(text: bytes) -> bytes:
+    return b'{"hash":"%s","entry":%s}\n' % (digest(text).encode(), text)
+
+
+def _last_line(file: BinaryIO) -> tuple[bytes, int]:
+    """The last whole line, and the place where it ends."""
+    size, span = file.seek(0, os.SEEK_END), 1 << 14
+    while True:
+        start = file.seek(max(0, size - span))
+        tail = file.read()
+        end = tail.rfind(b"\n") + 1
+        begin = tail.rfind(b"\n", 0, max(end - 1, 0)) + 1
+        if begin or not start:
+            return tail[begin:end], start + end
+        span *= 4

@@ -1,0 +1,169 @@
+"""The site's line to the coordinator. The site only ever dials out."""
+
+import secrets
+import time
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import TypeVar
+
+import httpx
+from pydantic import BaseModel
+
+from macomss import __version__
+from macomss.errors import FormatError
+from macomss.secure.keys import Identity, digest
+from macomss.wire import signing
+from macomss.wire.address import Address
+from macomss.wire.fields import parse
+from macomss.wire.from_site import Hold, NewKey, Receipt, Refusal, RunWish, SignedOffer
+from macomss.wire.limits import LONG_POLL_SECONDS, MAX_ARRAY_BYTES, MAX_MESSAGE_BYTES, PROTOCOL
+from macomss.wire.to_site import Agenda, Offers, RunStatus, Studies, Task, Welcome
+
+Reply = TypeVar("Reply", bound=BaseModel)
+
+_PIECE = 1 << 18
+_LIST_BYTES = 16 * MAX_MESSAGE_BYTES  # a reply that holds many sites' or studies' messages
+
+
+class Link:
+    def __init__(self, address: Address, identity: Callable[[], Identity]) -> None:
+        self._address, self._identity = address, identity
+        self._epoch, self._clock_offset = "", 0.0
+        self._client = httpx.Client(
+            base_url=address.checked(),
+            verify=address.trust(),
+            trust_env=address.uses_proxy,
+            timeout=httpx.Timeout(LONG_POLL_SECONDS + 35, connect=10),
+            limits=httpx.Limits(max_connections=None, keepalive_expiry=60),
+            headers={signing.PROTOCOL_HEADER: str(PROTOCOL), "Accept-Encoding": "identity"},
+        )
+
+    def close(self) -> None:
+        self._client.close()
+
+    def join(self, invitation: str, key: NewKey) -> Welcome:
+        headers = {"Authorization": f"Bearer {invitation}", "Content-Type": "application/json"}
+        response, body = self._send("POST", "/v1/site/join", _json(key), headers, MAX_MESSAGE_BYTES)
+        return _read(Welcome, self._accepted(response, body))
+
+    def rotate_key(self, key: NewKey) -> None:
+        self._call("PUT", "key", _json(key))
+
+    def studies(self) -> Studies:
+        return _read(Studies, self._call("GET", "studies", limit=_LIST_BYTES))
+
+    def start_run(self, study: str, wish: RunWish) -> RunStatus:
+        return _read(RunStatus, self._call("POST", f"studies/{study}/runs", _json(wish)))
+
+    def agenda(self, cursor: str) -> Agenda:
+        return _read(Agenda, self._call("GET", f"runs?wait={LONG_POLL_SECONDS}&cursor={cursor}"))
+
+    def status(self, run: str, *, wait: float = 0) -> RunStatus:
+        return _read(RunStatus, self._call("GET", f"runs/{run}?wait={min(wait, LONG_POLL_SECONDS):.3f}"))
+
+    def task(self, run: str) -> Task:
+        return _read(Task, self._call("GET", f"runs/{run}/task?wait={LONG_POLL_SECONDS}"))
+
+    def spec(self, run: str) -> bytes:
+        return self._call("GET", f"runs/{run}/spec", limit=_LIST_BYTES)
+
+    def offers(self, run: str) -> Offers:
+        return _read(Offers, self._call("GET", f"runs/{run}/offers", limit=_LIST_BYTES))
+
+    def request(self, run: str, number: int) -> bytes:
+        return self._call("GET", f"runs/{run}/rounds/{number}/request", limit=MAX_ARRAY_BYTES)
+
+    def model(self, run: str) -> bytes:
+        return self._call("GET", f"runs/{run}/model", limit=MAX_ARRAY_BYTES)
+
+    def send_hold(self, run: str, hold: Hold) -> None:
+        self._call("PUT", f"runs/{run}/hold", _json(hold))
+
+    def send_offer(self, run: str, offer: SignedOffer) -> None:
+        self._call("PUT", f"runs/{run}/offer", _json(offer))
+
+    def send_share(self, run: str, number: int, share: bytes, share_digest: str) -> None:
+        self._call("PUT", f"runs/{run}/rounds/{number}/share", share, array_digest=share_digest)
+
+    def send_receipt(self, run: str, receipt: Receipt) -> None:
+        self._call("PUT", f"runs/{run}/receipt", _json(receipt))
+
+    def send_refusal(self, run: str, refusal: Refusal) -> None:
+        self._call("PUT", f"runs/{run}/refusal", _json(refusal))
+
+    def _call(
+        self,
+        method: str,
+        route: str,
+        body: bytes = b"",
+        *,
+        array_digest: str | None = None,
+        limit: int = MAX_MESSAGE_BYTES,
+    ) -> bytes:
+        target, identity = f"/v1/site/{route}", self._identity()
+        for _ in range(3):
+            now = time.time()
+            stamp = signing.Stamp(
+                key=identity.public,
+                body=array_digest or digest(body),
+                epoch=self._epoch,
+                nonce=secrets.token_hex(16),
+                time=now + self._clock_offset,
+                clock=now,
+                version=__version__,
+            ).model_dump_json()
+            headers = {
+                signing.STAMP_HEADER: stamp,
+                signing.SIGNATURE_HEADER: identity.sign(
+                    "request", signing.signed_text(method, target, stamp)
+                ),
+                "Content-Type": "application/octet-stream" if array_digest else "application/json",
+            }
+            response, answer = self._send(method, target, body, headers, limit)
+            if not self._resynchronised(response):
+                break
+        return self._accepted(response, answer)
+
+    def _resynchronised(self, response: httpx.Response) -> bool:
+        """Take over the coordinator's epoch and time, if it refused the stamp for lack of them."""
+        with suppress(KeyError, ValueError):
+            epoch, now = response.headers[signing.EPOCH_HEADER], float(response.headers[signing.TIME_HEADER])
+            if response.status_code == 401 and epoch.isalnum() and len(epoch) <= 64 and 1e3 < now < 1e10:
+                self._epoch, self._clock_offset = epoch, now - time.time()
+                return True
+        return False
+
+    def _send(
+        self, method: str, target: str, body: bytes, headers: dict[str, str], limit: int
+    ) -> tuple[httpx.Response, bytes]:
+        # In pieces, because httpcore copies what is left of a body after each partial write.
+        content = body if len(body) <= _PIECE else _pieces(body)
+        headers = headers | {"Content-Length": str(len(body))} if body else headers
+        try:
+            with self._client.stream(method, target, content=content, headers=headers) as response:
+                pieces, size = [], 0
+                for piece in response.iter_raw():
+                    pieces.append(piece)
+                    size += len(piece)
+                    if size > limit:
+                        raise FormatError(f"The coordinator's reply passes the limit of {limit >> 20} MiB.")
+                return response, b"".join(pieces)
+        except httpx.TransportError as error:
+            raise self._address.unreachable(error) from None
+
+    def _accepted(self, response: httpx.Response, body: bytes) -> bytes:
+        if not response.is_success:
+            raise self._address.refused(response.status_code, body)
+        return body
+
+
+def _json(message: BaseModel) -> bytes:
+    return message.model_dump_json().encode()
+
+
+def _read(kind: type[Reply], body: bytes) -> Reply:
+    return parse(kind, body, what="The coordinator's reply")
+
+
+def _pieces(body: bytes) -> Iterator[bytes]:
+    return (body[start : start + _PIECE] for start in range(0, len(body), _PIECE))

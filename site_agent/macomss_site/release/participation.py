@@ -1,0 +1,125 @@
+"""One run, as a site lives it: ask for the next task, do it, and ask again."""
+
+import logging
+import threading
+from contextlib import suppress
+
+from pydantic import BaseModel
+
+from macomss.errors import FormatError, MacomssError, PolicyError
+from macomss.secure.files import StorageError
+from macomss.secure.fixed import RangeError
+from macomss.secure.keys import digest
+from macomss.wire.address import RefusedError, UnreachableError
+from macomss.wire.from_site import Hold, Receipt, Refusal
+from macomss.wire.to_site import Task
+from macomss_site.backoff import Backoff
+from macomss_site.delivery import Delivery
+from macomss_site.release.answering import Answerer
+from macomss_site.release.ledger import Ledger, Release
+from macomss_site.release.offering import prepare_offer
+from macomss_site.release.policy import RuleError
+from macomss_site.release.run_folder import RunFolder
+from macomss_site.site import Site
+from macomss_site.state import read_record, write_record
+
+log = logging.getLogger(__name__)
+
+_HOLD_SECONDS = 0.2  # between looks for a table or an approval, which another process may bring
+
+
+class Participation:
+    def __init__(self, site: Site, run: str, delivery: Delivery) -> None:
+        self._site, self._run, self._delivery = site, run, delivery
+        self._folder = RunFolder(site.state, run)
+        self._resumed = self._folder.path.exists()
+        self._answerer: Answerer | None = None
+        self._refusal: Refusal | None = None
+        self.ended = threading.Event()  # set when the coordinator no longer lists the run
+
+    def follow(self) -> None:
+        backoff = Backoff(self.ended)
+        while not self.ended.is_set():
+            try:
+                task = self._site.link.task(self._run)
+                if task.action == "stop":
+                    self.ended.set()
+                elif task.action != "wait":
+                    self._attempt(task)
+                backoff.reset()
+            except (UnreachableError, RefusedError, FormatError):
+                backoff.pause()  # the agent's own loop reports why, and notices a run that has ended
+        self._folder.discard()
+
+    def _attempt(self, task: Task) -> None:
+        try:
+            self._refusal = self._refusal or read_record(Refusal, self._folder.refusal_file)
+            if self._refusal is None:
+                return self._perform(task)
+        except UnreachableError:
+            raise
+        except Exception as error:
+            if isinstance(error, RefusedError) and error.status in (401, 403, 404, 409, 429):
+                raise  # about the moment, not the message
+            self._refusal = self._refuse(error)
+        return self._site.link.send_refusal(self._run, self._refusal)
+
+    def _perform(self, task: Task) -> None:
+        link = self._site.link
+        if task.action == "offer":
+            self._offer()
+        elif task.action == "share":
+            self._answerer = self._answerer or Answerer(self._site, self._folder, resumed=self._resumed)
+            share, share_digest = self._answerer.share(task.round, link.request(self._run, task.round))
+            link.send_share(self._run, task.round, share, share_digest)
+            log.info("share sent", extra={"run": self._run, "round": task.round, "bytes": len(share)})
+        else:
+            self._answerer = None
+            shifted = self._delivery.collect(self._site, self._folder, task.version, link.model(self._run))
+            receipt = Receipt(shifted=shifted)
+            self._enter(receipt, kind="receipt", columns=shifted)
+            link.send_receipt(self._run, receipt)
+            log.info("model stored", extra={"run": self._run, "version": task.version})
+
+    def _offer(self) -> None:
+        reported = None
+        while isinstance(outcome := prepare_offer(self._site, self._folder), Hold):
+            if outcome != reported:
+                log.info("the run waits for this site", extra={"run": self._run, "needs": outcome.reason})
+                self._site.link.send_hold(self._run, reported := outcome)
+            if self.ended.wait(_HOLD_SECONDS):
+                return
+        self._site.link.send_offer(self._run, outcome)
+        log.info("offer sent", extra={"run": self._run})
+
+    def _refuse(self, error: Exception) -> Refusal:
+        """A refusal is final for the run, so a coordinator cannot go on probing the policy."""
+        refusal = self._in_safe_words(error)
+        fields = {"run": self._run, "cause": refusal.cause, "cure": refusal.cure}
+        log.error("run refused", extra=fields, exc_info=not isinstance(error, MacomssError))
+        with suppress(MacomssError, OSError):  # a full disk must not keep the site from saying so
+            write_record(self._folder.refusal_file, refusal)
+            self._enter(refusal, kind="refusal", text=f"{refusal.cause} {refusal.cure}")
+        return refusal
+
+    def _in_safe_words(self, error: Exception) -> Refusal:
+        """Only errors about rules, messages and disks are quoted. Any other might quote a cell."""
+        if isinstance(error, RuleError):
+            cause, cure = error.cause, error.cure
+        elif isinstance(error, StorageError | OSError):
+            reason = error.reason if isinstance(error, StorageError) else error.strerror
+            cause = f"It cannot use its disk ({reason or 'no reason given'})."
+            cure = "Have its operator free some space or correct the permissions, then repeat the run."
+        elif isinstance(error, PolicyError | RangeError | RefusedError) or type(error) is FormatError:
+            cause, cure = str(error), "Correct that, then repeat the run."
+        else:
+            cause, cure = f"It met an error of its own ({type(error).__name__}).", "Repeat the run."
+            with suppress(MacomssError):
+                cure = self._site.state.keep_error(error)
+        return Refusal(cause=cause[:3000], cure=cure[:3000])
+
+    def _enter(self, message: BaseModel, **details: object) -> None:
+        body = message.model_dump_json().encode()
+        study = self._folder.spec().study if self._folder.spec_file.exists() else None
+        entry = {"study": study, "run": self._run, "digest": digest(body), "bytes": len(body), **details}
+        Ledger(self._site.state).append(Release.model_validate(entry))

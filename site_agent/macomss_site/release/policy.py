@@ -1,0 +1,51 @@
+"""The site's policy. `policy.toml`, beside this file, explains each rule."""
+
+import json
+import tomllib
+from pathlib import Path
+from typing import Literal
+
+from pydantic import Field
+
+from macomss.errors import FormatError, InputError, PolicyError
+from macomss.options import MAX_SITES, Frozen
+from macomss.wire.fields import build
+from macomss.wire.limits import MAX_ROUNDS
+
+ANNOTATED_POLICY = Path(__file__).with_name("policy.toml")
+
+
+class Policy(Frozen):
+    version: Literal[1] = 1
+    smallest_cell: int = Field(default=10, ge=1, le=10**6)
+    fewest_rows: int = Field(default=20, ge=0)
+    fewest_rows_per_column: float = Field(default=1.0, ge=0)
+    never_release: tuple[str, ...] = ()
+    fewest_changed_rows: int = Field(default=10, ge=0)
+    most_rounds: int = Field(default=50, ge=1, le=MAX_ROUNDS)
+    most_runs_per_day: int = Field(default=50, ge=1)
+    fewest_sites: int = Field(default=2, ge=1, le=MAX_SITES)
+    fewest_contributors: int = Field(default=1, ge=1, le=MAX_SITES)
+    approval: Literal["automatic", "manual"] = "automatic"
+    new_peers: Literal["pin", "refuse"] = "pin"
+
+
+class RuleError(PolicyError):
+    """A refusal whose two parts may be sent: they name rules and columns, and no count of rows."""
+
+    def __init__(self, cause: str, cure: str) -> None:
+        super().__init__(f"{cause} {cure}")
+        self.cause, self.cure = cause, cure
+
+
+def load_policy(path: Path) -> Policy:
+    try:
+        data = path.read_bytes()
+        content = tomllib.loads(data.decode(json.detect_encoding(data)))
+    except OSError as error:
+        raise InputError(f"The policy {path} cannot be read: {error.strerror}.") from None
+    except ValueError as error:
+        raise InputError(f"The policy {path} is not valid TOML: {error}.") from None
+    if isinstance(version := content.get("version"), int) and version > 1:
+        raise FormatError(f"The policy {path} is for a newer release of macomss. Upgrade macomss.")
+    return build(Policy, InputError, f"The policy {path}", **content)

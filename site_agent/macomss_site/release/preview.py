@@ -1,0 +1,59 @@
+"""What a run would release, for the operator to read beforehand. Nothing is sent."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+from macomss.errors import FederationError, InputError
+from macomss.offer import Offer
+from macomss.options import FitOptions
+from macomss.secure.keys import digest
+from macomss.wire.exposure import Exposure, column_holders, exposed
+from macomss.wire.signing import open_offer
+from macomss_site.release.history import History
+from macomss_site.release.policy import Policy
+from macomss_site.release.run_folder import RunFolder, waiting_run
+from macomss_site.release.screening import Screening, screen
+from macomss_site.site import Site
+from macomss_site.state import read_record
+
+
+@dataclass(frozen=True)
+class Preview:
+    study: str
+    run: str | None  # None: no run waits, and this is what one would release now
+    peers: tuple[str, ...]
+    options: FitOptions
+    policy: Policy
+    screening: Screening
+    unheard: tuple[str, ...]  # peers whose offers are not known yet
+    exposed_columns: tuple[Exposure, ...]  # going by the offers that are known
+
+
+def preview(site: Site, name: str) -> Preview:
+    """Of the run that waits for approval under this id or study, or else of the study's present table."""
+    policy = site.policy()
+    try:
+        folder = waiting_run(site.state, name)
+    except InputError:
+        study = site.study(name)
+        with site.tables.frozen(name) as table:
+            screening = screen(table, policy)
+            History(site.state).check(table, policy)
+        peers = tuple(peer for peer in study.sites if peer != site.name)
+        return Preview(name, None, peers, study.options, policy, screening, peers, ())
+    spec, stored = folder.spec(), read_record(Screening, folder.screening_file)
+    if stored is None:
+        raise InputError(f"Run {folder.run} has just ended.")
+    offers = _known_offers(site, folder) | {site.name: stored.offer}
+    peers = tuple(peer for peer in spec.sites if peer != site.name)
+    columns = [(column, sites) for column, sites in column_holders(offers).items() if site.name in sites]
+    unheard = tuple(peer for peer in peers if peer not in offers)
+    return Preview(spec.study, spec.run, peers, spec.options, policy, stored, unheard, exposed(columns))
+
+
+def _known_offers(site: Site, folder: RunFolder) -> dict[str, Offer]:
+    signed, spec_digest = {}, digest(folder.spec_file.read_bytes())
+    with suppress(FederationError):
+        signed = site.link.offers(folder.run).offers
+    heard = [peer for peer in folder.spec().roster if peer.name in signed]
+    return {peer.name: open_offer(signed[peer.name], peer, spec_digest).offer for peer in heard}

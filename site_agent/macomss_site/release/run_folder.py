@@ -1,0 +1,71 @@
+"""What a site keeps of a run while it lasts, so that a restart picks it up with the same keys and bytes."""
+
+import shutil
+from pathlib import Path
+from typing import Literal
+
+from macomss.errors import InputError
+from macomss.options import Frozen
+from macomss.secure.files import write_private
+from macomss.wire.fields import parse
+from macomss.wire.to_site import RunSpec
+from macomss_site.state import State, read_record, write_record
+
+
+class Decision(Frozen):
+    verdict: Literal["approved", "declined"]
+
+
+class RunFolder:
+    def __init__(self, state: State, run: str) -> None:
+        self.run, self.path = run, state.runs / run
+        self.spec_file = self.path / "spec.json"
+        self.table = self.path / "table"  # the frozen snapshot
+        self.screening_file = self.path / "screening.json"
+        self.secret_file = self.path / "exchange.key"
+        self.offer_file = self.path / "offer.json"
+        self.refusal_file = self.path / "refusal.json"
+        self._decision_file = self.path / "decision.json"
+
+    def spec(self) -> RunSpec:
+        return parse(RunSpec, self.spec_file.read_bytes(), what="The run's specification")
+
+    @property
+    def awaits_approval(self) -> bool:
+        settled = (self._decision_file, self.secret_file, self.refusal_file)
+        return self.screening_file.exists() and not any(path.exists() for path in settled)
+
+    def decision(self) -> Decision | None:
+        return read_record(Decision, self._decision_file)
+
+    def decide(self, decision: Decision) -> None:
+        write_record(self._decision_file, decision)
+
+    def share(self, number: int) -> bytes | None:
+        path = self._share_file(number)
+        return path.read_bytes() if path.exists() else None
+
+    def keep_share(self, number: int, share: bytes) -> None:
+        """A restarted coordinator may ask again for the open round and the one before it."""
+        self._share_file(number - 2).unlink(missing_ok=True)
+        write_private(self._share_file(number), share, durable=False)
+
+    def discard(self) -> None:
+        # The key goes first: without it, nothing that a crash leaves behind can be used or unmasked.
+        self.secret_file.unlink(missing_ok=True)
+        shutil.rmtree(self.path, ignore_errors=True)
+
+    def _share_file(self, number: int) -> Path:
+        return self.path / f"share-{number}.safetensors"
+
+
+def run_folders(state: State) -> list[RunFolder]:
+    return [RunFolder(state, path.name) for path in sorted(state.runs.glob("*"))]
+
+
+def waiting_run(state: State, name: str) -> RunFolder:
+    """The run that waits for approval, by its id or its study's name."""
+    for folder in run_folders(state):
+        if folder.awaits_approval and name in (folder.run, folder.spec().study):
+            return folder
+    raise InputError(f"No run of '{name}' waits for approval. `macomss site status` lists those that do.")

@@ -1,0 +1,143 @@
+"""A site that has joined a federation: what its commands, its API and its agent work with."""
+
+import re
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from macomss.options import FitOptions
+from macomss.schema import Schema, load_schema
+from macomss.secure.files import write_private
+from macomss.wire.address import RefusedError, UnreachableError
+from macomss.wire.fields import RUN_PATTERN, plain
+from macomss.wire.from_site import RunWish
+from macomss.wire.to_site import RunStatus, Studies, Study
+from macomss_site.backoff import Backoff
+from macomss_site.release.link import Link
+from macomss_site.release.policy import Policy, load_policy
+from macomss_site.shelves import MissingError, ModelShelf, TableShelf, scratch, study_folder
+from macomss_site.state import State, read_record, write_record
+from macomss_site.tables import open_table
+
+
+class Site:
+    """Thread-safe. Several processes may open the same folder; one of them may be its agent."""
+
+    def __init__(
+        self, folder: Path, *, policy_file: Path | None = None, scheduler: str | None = None
+    ) -> None:
+        self.state = State(folder)
+        membership = self.state.membership()
+        self.name, self.scheduler = membership.site, scheduler
+        self.tables = TableShelf(self.state, scheduler=scheduler)
+        self.models = ModelShelf(self.state)
+        self.link = Link(membership.coordinator, self.state.identity)
+        self._policy_file = policy_file or self.state.policy_file
+        self._studies_file = self.state.folder / "studies.json"
+
+    def close(self) -> None:
+        self.link.close()
+
+    def policy(self) -> Policy:
+        return load_policy(self._policy_file)
+
+    def studies(self, *, refresh: bool = True) -> tuple[Study, ...]:
+        """The site's studies. Without `refresh`, or with the coordinator away, as they were last seen."""
+        known = read_record(Studies, self._studies_file)
+        if refresh or known is None:
+            try:
+                current = self.link.studies()
+            except UnreachableError:
+                if known is None:
+                    raise
+            else:
+                if current != known:
+                    write_record(self._studies_file, current)
+                return current.studies
+        return known.studies
+
+    def known_studies(self) -> tuple[Study, ...]:
+        """As they were last seen. It never dials out."""
+        known = read_record(Studies, self._studies_file)
+        return known.studies if known else ()
+
+    def study(self, name: str, *, refresh: bool = True) -> Study:
+        """A name that is not known is always looked up at the coordinator."""
+        for ask in dict.fromkeys((refresh, True)):
+            studies = self.studies(refresh=ask)
+            for study in studies:
+                if study.name == name:
+                    return study
+        others = ", ".join(study.name for study in studies) or "none"
+        raise MissingError(
+            f"Site {self.name} is in no study called '{plain(name)[:100]}'. It is in: {others}."
+        )
+
+    def schema(self, study: str, *, refresh: bool = False) -> Schema:
+        """The study's schema with the site's own laid over it: what tables and new rows are read with."""
+        return self._overlaid(self.study(study, refresh=refresh), self.own_schema(study))
+
+    def own_schema(self, study: str) -> Schema | None:
+        path = self._own_schema_file(study)
+        return load_schema(path) if path.exists() else None
+
+    def set_own_schema(self, study: str, own: Schema) -> None:
+        """The site's names, units and reading options. They stay at the site, and apply to later loads."""
+        write_private(self._own_schema_file(study), own.model_dump_json(exclude_defaults=True).encode())
+
+    @contextmanager
+    def replacing_table(self, study: str, *, own: Schema | None = None) -> Iterator[tuple[Path, Schema]]:
+        """Gives a place for a new snapshot, and the schema to read it with.
+
+        If the block ends without an error, that snapshot becomes the study's table, and `own` its own schema.
+        """
+        definition = self.study(study)
+        with scratch(self.state) as folder:
+            yield folder / "table", self._overlaid(definition, own or self.own_schema(study))
+            self.tables.install(study, folder / "table", definition.table_schema)
+            if own is not None:
+                self.set_own_schema(study, own)
+
+    def load(
+        self, study: str, sources: Sequence[Path | str], *, own: Schema | None = None
+    ) -> tuple[str, ...]:
+        """Read files or a database into the study's table. Returns the notices for the operator."""
+        with self.replacing_table(study, own=own) as (folder, schema):
+            source = sources[0] if len(sources) == 1 else list(sources)
+            return tuple(
+                open_table(source, schema, folder=folder, name=self.name, scheduler=self.scheduler).notices
+            )
+
+    def start_run(self, study: str, options: FitOptions | None = None) -> RunStatus:
+        """If the study has a run in progress with these options, that run is returned."""
+        return self.link.start_run(self.study(study, refresh=False).name, RunWish(options=options))
+
+    def run_status(self, run: str, *, wait: float = 0) -> RunStatus:
+        """Waits up to `wait` seconds for the run to end, riding out a restart of the coordinator.
+
+        Once a run has finished, its model is on this site's shelf.
+        """
+        if not re.fullmatch(RUN_PATTERN, run):
+            raise MissingError(f"There is no run {plain(run)[:100]}.")
+        end, backoff = time.monotonic() + wait, Backoff(threading.Event())
+        while True:
+            try:
+                status = self.link.status(run, wait=max(0.0, end - time.monotonic()))
+                if status.ended or time.monotonic() >= end:
+                    return status
+            except RefusedError as error:
+                raise MissingError(str(error)) if error.status == 404 else error from None
+            except UnreachableError:
+                if time.monotonic() >= end:
+                    raise
+                backoff.pause()
+
+    def _overlaid(self, study: Study, own: Schema | None) -> Schema:
+        # Whatever the coordinator sends, only the shared part counts: it must not choose a query, say.
+        shared = study.table_schema.for_study()
+        return shared if own is None else shared.overlaid(own.for_site(self.name))
+
+    def _own_schema_file(self, study: str) -> Path:
+        return study_folder(self.state, study) / "schema.json"
