@@ -23,7 +23,6 @@ class OfferedColumn(Frozen):
         default=None, max_length=MAX_CODES, description="A few-valued column's values, less the rare ones."
     )
     whole: bool = False
-    negative: bool = False
 
 
 class Offer(Frozen):

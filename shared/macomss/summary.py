@@ -16,6 +16,7 @@ class Column(Frozen):
 
     name: str
     type: ColumnType
+    declared: bool = Field(default=False, description="The schema gives the type or the levels.")
     unit: str | None = None
     min: float | None = None
     max: float | None = None

@@ -56,7 +56,7 @@ class MemoryTable:
     def map(self, work: Callable[[Cells], Result]) -> Iterator[Result]:
         step = chunk_rows(len(self.columns))
         spans = (slice(start, start + step) for start in range(0, self.rows, step))
-        return ordered_map(work, (Cells(self.cells.values[span], self.cells.keys[span]) for span in spans))
+        return ordered_map(work, [Cells(self.cells.values[span], self.cells.keys[span]) for span in spans])
 
 
 def chunk_rows(columns: int) -> int:

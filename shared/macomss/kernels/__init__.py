@@ -1,1 +1,1 @@
-"""Loops over single cells, compiled by numba. Each replaces several NumPy passes or a batch of tiny solves."""
+"""Loops over single cells, compiled by numba. Each replaces many NumPy passes or a batch of tiny solves."""

@@ -1,0 +1,75 @@
+"""One table's columns, laid out in the study's places."""
+
+from collections.abc import Collection, Mapping, Sequence
+
+import numpy as np
+
+from macomss.arrays import Floats, Ints
+from macomss.columns.layout import Layout, Levels
+from macomss.errors import InputError
+from macomss.names import match
+from macomss.table import LocalColumn
+
+
+class Placement:
+    """Turns a table's cells into numbers for its `places`, which keep the table's own order."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        columns: Sequence[LocalColumn],
+        released: Mapping[str, Collection[str | float] | None] | None = None,
+    ) -> None:
+        """With `released`, only the columns that it names are used, and only the levels that it lists."""
+        by_column = {levels.column: levels for levels in layout.levels}
+        self._recoded: list[tuple[int, Floats, Floats]] = []
+        places: list[int] = []
+        sources: list[int] = []
+        for source, index in enumerate(match([column.name for column in columns], layout.names)):
+            column = columns[source]
+            if index is None or (released is not None and column.name not in released):
+                continue
+            levels = by_column.get(index)
+            if column.labels and not (levels and levels.labels):
+                raise InputError(f"Column '{column.name}' holds text here, but numbers in the study.")
+            size = 1
+            if levels:
+                keys, rows = _lookup(column, levels, released[column.name] if released else None)
+                self._recoded.append((len(places), keys, rows))
+                size = rows.shape[1]
+            places += range(layout.first[index], layout.first[index] + size)
+            sources += [source] * size
+        self.places: Ints = np.array(places, np.int64)
+        self.sources: Ints = np.array(sources, np.int64)
+        self._as_is = sources == list(range(len(columns))) and not self._recoded
+
+    def numbers(self, values: Floats) -> Floats:
+        """Rows × places, NaN where blank. A level that the study does not know counts as blank."""
+        if self._as_is:
+            return np.ascontiguousarray(values)
+        numbers = np.take(values, self.sources, axis=1)
+        for start, keys, rows in self._recoded:
+            cells = numbers[:, start]
+            found = np.searchsorted(keys, cells)
+            found[np.append(keys, np.nan)[found] != cells] = len(keys)
+            numbers[:, start : start + rows.shape[1]] = rows[found]
+        return numbers
+
+
+def _lookup(
+    column: LocalColumn, levels: Levels, allowed: Collection[str | float] | None
+) -> tuple[Floats, Floats]:
+    """The sorted cell values that stand for a level, and what each becomes; a last row of NaN for the rest."""
+    if levels.labels:
+        own = column.labels or ()
+        known = {
+            float(index): position
+            for index, position in enumerate(match(own, levels.labels))
+            if position is not None and (allowed is None or own[index] in allowed)
+        }
+    else:
+        known = {code: at for at, code in enumerate(levels.codes) if allowed is None or code in allowed}
+    keys = sorted(known)
+    forms = np.eye(levels.count) if levels.indicators else np.arange(levels.count, dtype=np.float64)[:, None]
+    rows = np.vstack([forms[[known[key] for key in keys]], np.full(forms.shape[1], np.nan)])
+    return np.array(keys, np.float64), rows

@@ -1,0 +1,54 @@
+"""`auto`'s two corrections of a linear predictor, each a ridge regression of its leave-one-out residuals."""
+
+import numpy as np
+
+from macomss.arrays import Bools, Floats
+from macomss.estimators.facts import Facts
+from macomss.estimators.steps import Steps, ask
+from macomss.predictors.bends import CURVE_TERMS, Bends
+from macomss.predictors.fit import Fit, Predictor
+from macomss.statistics.folds import Parts
+from macomss.statistics.residuals import BendMoments, CurveMoments, ShapeSums
+from macomss.symmetric import from_packed
+
+_STAGE = "Learning non-linear corrections"
+_EFFECTS_RIDGE = 400.0  # in rows; the corrections are small, so a column needs many rows to earn one
+_CURVE_RIDGE = 30.0
+
+
+def find_bends(facts: Facts, parts: Parts | None) -> Steps[Bends]:
+    many_valued = np.array([not (column.labels or column.codes) for column in facts.columns])
+    bent: Bools = many_valued[facts.layout.owner] & (facts.encoding.sd > 0) & ~facts.scarce
+    count, *sums = (yield from ask(_STAGE, ShapeSums(parts=parts, bent=bent)))["sums"]
+    return Bends(bent=bent, centres=np.array(sums) / np.maximum(count, 1.0))
+
+
+def correct(facts: Facts, predictor: Predictor, bends: Bends, parts: Parts | None) -> Steps[Fit]:
+    totals = yield from ask(_STAGE, BendMoments(parts=parts, fit=Fit(predictor=predictor, bends=bends)))
+    share = facts.observed_in(parts).sum(axis=0) / max(facts.rows_in(parts).sum(), 1.0)
+    effects = _effects(facts, bends, from_packed(totals["gram"]), totals["cross"], share)
+    fit = Fit(predictor=predictor, bends=bends, effects=effects)
+    totals = yield from ask(_STAGE, CurveMoments(parts=parts, fit=fit))
+    moments = np.array([from_packed(packed) for packed in totals["sums"].T])
+    normal = moments[:, :-1, :-1] + _CURVE_RIDGE * np.eye(CURVE_TERMS)
+    curve = np.linalg.solve(normal, moments[:, :-1, -1:])[:, :, 0].T * _correctable(facts)
+    return Fit(predictor=predictor, bends=bends, effects=effects, curve=curve)
+
+
+def _correctable(facts: Facts) -> Bools:
+    """An indicator left out alone is given away by its siblings, so its residuals say nothing."""
+    return np.bincount(facts.layout.owner)[facts.layout.owner] == 1
+
+
+def _effects(facts: Facts, bends: Bends, gram: Floats, cross: Floats, share: Floats) -> Floats:
+    """One Gram matrix serves every column, scaled by its observed share; a column's own terms are held at 0."""
+    values, vectors = np.linalg.eigh(gram)
+    effects, place_of = np.zeros_like(cross), bends.place_of
+    for place in np.flatnonzero(_correctable(facts)):
+        own = np.flatnonzero(place_of == place)
+        gains = 1.0 / (share[place] * np.maximum(values, 0.0) + _EFFECTS_RIDGE)
+        solved = vectors @ (gains[:, None] * np.column_stack([vectors.T @ cross[:, place], vectors[own].T]))
+        free, pinned = solved[:, 0], solved[:, 1:]
+        effects[:, place] = free - pinned @ np.linalg.solve(pinned[own], free[own])
+        effects[own, place] = 0.0
+    return effects

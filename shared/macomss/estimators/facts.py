@@ -1,0 +1,62 @@
+"""What the first three rounds establish about a study, and which cells are too small to ask for."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from macomss.arrays import Bools, Floats, Ints
+from macomss.columns.encoding import Encoding
+from macomss.columns.layout import Layout
+from macomss.statistics.folds import Folds, Parts
+from macomss.summary import Column
+from macomss.symmetric import to_packed
+
+
+@dataclass(frozen=True)
+class Facts:
+    columns: tuple[Column, ...]  # of the layout, with their final types
+    layout: Layout
+    folds: Folds
+    encoding: Encoding
+    smallest_cell: int  # the largest k among the sites' policies
+    sketched: bool
+    rows: Floats  # patterns × (all rows, then each part)
+    observed: Floats  # patterns × (all rows, then each part) × places
+    pairs: list[Floats] | None  # for each pattern, rows that observe each pair of places
+    scarce: Bools  # places that count as blank in any subset of the rows
+
+    def rows_in(self, parts: Parts | None) -> Floats:
+        """For each pattern."""
+        return np.asarray(self.rows[:, _slots(parts)].sum(axis=1))
+
+    def observed_in(self, parts: Parts | None) -> Floats:
+        """Patterns × places."""
+        counts: Floats = self.observed[:, _slots(parts)].sum(axis=1)
+        return counts if parts is None else counts * ~self.scarce
+
+    @cached_property
+    def theta(self) -> Floats:
+        """The observed share of each place, over the sites that have it."""
+        return np.asarray(self.observed_in(None).sum(axis=0) / (self.rows_in(None) @ self.layout.patterns))
+
+    def small_pairs(
+        self, patterns: Sequence[int], places: Ints, parts: Parts | None, *, alone: bool = False
+    ) -> Ints:
+        """The packed pairs of these places that would stand for fewer than k rows in such a sum.
+
+        Sums over two nested sets of rows also give away their difference, which can be as small as one part,
+        unless this sum is asked for `alone`.
+        """
+        if self.pairs is None:
+            return np.zeros(0, np.int64)
+        counts = np.sum([self.pairs[pattern] for pattern in patterns], axis=0)
+        if parts is not None:
+            counts = counts * (0.8 if alone else 0.2) / 2**self.folds.halvings
+        packed = to_packed(counts[np.ix_(places, places)])
+        return np.flatnonzero((packed > 0) & (packed < self.smallest_cell))
+
+
+def _slots(parts: Parts | None) -> list[int]:
+    return [0] if parts is None else [1 + part for part in parts]

@@ -1,0 +1,131 @@
+"""Per-column tallies of a chunk, each in one pass."""
+
+import numpy as np
+
+from macomss.arrays import Bools, Floats, Ints
+from macomss.kernels.jit import kernel
+
+TINY = 1e-14  # a smaller magnitude is what rounding leaves of a zero
+
+
+@kernel
+def count_whole(values: Floats) -> Floats:
+    """Rows: observed cells, and those that are not whole numbers."""
+    observed, broken = np.zeros(values.shape[1]), np.zeros(values.shape[1])
+    for i in range(len(values)):
+        row = values[i]
+        for j in range(len(row)):
+            observed[j] += 1.0 if row[j] == row[j] else 0.0
+            broken[j] += 1.0 if row[j] > np.floor(row[j]) else 0.0
+    return np.stack((observed, broken))
+
+
+@kernel
+def count_values(values: Floats, most: int) -> tuple[Floats, Ints, Ints]:
+    """Each column's distinct values, their counts, and how many there are: most + 1 if there are too many."""
+    width = values.shape[1]
+    found, counts = np.zeros((width, most)), np.zeros((width, most), np.int64)
+    sizes = np.zeros(width, np.int64)
+    for start in range(0, len(values), 64):
+        for j in range(width):
+            for i in range(start, min(start + 64, len(values))):
+                if sizes[j] > most:
+                    break
+                x = values[i, j]
+                if x != x:
+                    continue
+                place = 0
+                while place < sizes[j] and found[j, place] != x:
+                    place += 1
+                sizes[j] = max(sizes[j], place + 1)
+                if place < most:
+                    found[j, place] = x
+                    counts[j, place] += 1
+    return found, counts, sizes
+
+
+@kernel
+def count_blank_rows(values: Floats) -> int:
+    blank = 0
+    for i in range(len(values)):
+        j = 0
+        while j < values.shape[1] and values[i, j] != values[i, j]:
+            j += 1
+        blank += j == values.shape[1]
+    return blank
+
+
+@kernel
+def _bits(high_word: np.int32) -> float:
+    """log2 of a magnitude to within 0.09, read off its exponent and mantissa: far cheaper than a logarithm."""
+    return float(np.int32(high_word & 0x7FFFFFFF)) / 2.0**20 - 1023.0
+
+
+@kernel
+def magnitude_sums(values: Floats, floor: Floats, ceiling: Floats) -> Floats:
+    """Over the cells within the limits. Rows: count; count of non-zeros; their sum of log2|x| and its square."""
+    width = values.shape[1]
+    count, nonzero, first, second = np.zeros(width), np.zeros(width), np.zeros(width), np.zeros(width)
+    words = values.view(np.int64)
+    for i in range(len(values)):
+        row, word = values[i], words[i]
+        for j in range(width):
+            inside = (row[j] >= floor[j]) & (row[j] <= ceiling[j])
+            sized = inside & (abs(row[j]) > TINY)
+            bits = _bits(np.int32(word[j] >> 32)) if sized else 0.0
+            count[j] += 1.0 if inside else 0.0
+            nonzero[j] += 1.0 if sized else 0.0
+            first[j] += bits
+            second[j] += bits * bits
+    return np.stack((count, nonzero, first, second))
+
+
+@kernel
+def power_sums(values: Floats, floor: Floats, ceiling: Floats, centre: Floats, unit: Floats) -> Floats:
+    """Over the cells within the limits. Rows: count of negatives; sums of y, y², y³, y = (x − centre)/unit."""
+    width = values.shape[1]
+    negative, first, second, third = np.zeros(width), np.zeros(width), np.zeros(width), np.zeros(width)
+    gain = 1.0 / unit
+    for i in range(len(values)):
+        row = values[i]
+        for j in range(width):
+            inside = (row[j] >= floor[j]) & (row[j] <= ceiling[j])
+            y = (row[j] - centre[j]) * gain[j] if inside else 0.0
+            negative[j] += 1.0 if inside & (row[j] < -TINY) else 0.0
+            first[j] += y
+            second[j] += y * y
+            third[j] += y * y * min(max(y, -1e4), 1e4)  # capped, to stay within a secure sum's range
+    return np.stack((negative, first, second, third))
+
+
+@kernel
+def part_sums(z: Floats, seen: Bools, part: Ints, parts: int) -> Floats:
+    """For each part of the rows: observed cells, cells above zero, and the sums of z and z²."""
+    sums = np.zeros((4, parts, z.shape[1]))
+    for i in range(len(z)):
+        row, flags = z[i], seen[i]
+        count, above, first, second = sums[0, part[i]], sums[1, part[i]], sums[2, part[i]], sums[3, part[i]]
+        for j in range(len(row)):
+            count[j] += 1.0 if flags[j] else 0.0
+            above[j] += 1.0 if row[j] > 0.0 else 0.0
+        for j in range(len(row)):
+            first[j] += row[j]
+            second[j] += row[j] * row[j]
+    return sums
+
+
+@kernel
+def count_ties(values: Floats, limits: Floats, usual: Floats) -> Floats:
+    """With limits' rows floor, low, high, ceiling. Rows: cells kept; those at low, at high and at `usual`."""
+    width = values.shape[1]
+    kept, at_low, at_high, at_usual = np.zeros(width), np.zeros(width), np.zeros(width), np.zeros(width)
+    floor, low, high, ceiling = limits[0], limits[1], limits[2], limits[3]
+    for i in range(len(values)):
+        row = values[i]
+        for j in range(width):
+            inside = (row[j] >= floor[j]) & (row[j] <= ceiling[j])
+            kept[j] += 1.0 if inside else 0.0
+            at_low[j] += 1.0 if inside & (row[j] <= low[j]) else 0.0
+            at_high[j] += 1.0 if inside & (row[j] >= high[j]) else 0.0
+            at_usual[j] += 1.0 if inside & (row[j] == usual[j]) else 0.0
+    return np.stack((kept, at_low, at_high, at_usual))

@@ -1,0 +1,179 @@
+"""A model together with what one site learns about it from its own rows. This part stays at the site."""
+
+from collections.abc import Iterator, Sequence
+from typing import Self
+
+import numpy as np
+from pydantic import model_validator
+
+from macomss.arrays import Floats
+from macomss.census import take_census
+from macomss.columns.placement import Placement
+from macomss.filler import Fallback, Filler
+from macomss.findings import listed
+from macomss.kernels.hashing import uniforms
+from macomss.kernels.tallies import count_blank_rows
+from macomss.model import MODEL_FORMAT, Model
+from macomss.names import match
+from macomss.options import FillOptions, Frozen
+from macomss.predictors.fit import LocalFit
+from macomss.records import Vector, pack, require, unpack
+from macomss.summary import Column
+from macomss.table import Cells, LocalColumn, MemoryTable, Table
+
+_SAMPLE_ROWS = 4000
+_FAR = 3.0  # standard deviations within a site
+
+
+class SiteModel(Frozen):
+    model: Model
+    site: str | None  # None for rows from no particular site
+    intercepts: Vector  # for each place, in standard deviations
+    fallbacks: tuple[Fallback, ...] = ()
+    shifted: tuple[str, ...] = ()  # columns whose values are far from the other sites'
+    warnings: tuple[str, ...] = ()
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        require(len(self.intercepts) == self.model.layout.width, "expected one intercept per place")
+        require(
+            self.site is None or self.site in self.model.layout.sites, "the model does not know this site"
+        )
+        return self
+
+    @classmethod
+    def of_no_site(cls, model: Model) -> "SiteModel":
+        return cls(model=model, site=None, intercepts=np.zeros(model.layout.width))
+
+    def filler(self, columns: Sequence[LocalColumn], options: FillOptions) -> Filler:
+        return Filler(self.model, columns, options, self.site, self.intercepts, self.fallbacks)
+
+    def to_bytes(self) -> bytes:
+        return pack(self, kind="site model", version=MODEL_FORMAT)
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> "SiteModel":
+        return unpack(cls, data, kind="site model", version=MODEL_FORMAT)
+
+
+def localise(model: Model, site: str, table: Table) -> SiteModel:
+    placement, options = Placement(model.layout, table.columns), model.summary.options
+    share = _SAMPLE_ROWS / max(table.rows, 1)
+
+    def look(cells: Cells) -> tuple[int, Floats]:
+        chosen = uniforms(cells.keys, np.uint64(1), 1)[:, 0] < share
+        return count_blank_rows(cells.values), placement.numbers(cells.values[chosen])
+
+    blank_rows, pieces = zip(*table.map(look), strict=True)
+    sample = np.concatenate(pieces)
+    several = len(model.layout.sites) > 1
+    shifted = tuple(_shifted(model, placement, sample, table.rows)) if several else ()
+    intercepts = np.zeros(model.layout.width)
+    if several and options.method == "auto" and options.site_effects:
+        intercepts[placement.places] = _intercepts(model, site, placement, sample)
+    warnings = []
+    if sum(blank_rows):
+        warnings.append(f"{site} has {sum(blank_rows):,} rows without any value. Their fills are averages.")
+    if shifted:
+        warnings.append(
+            f"At {site}, the values of {listed(shifted)} are far from the other sites'. Check the units."
+        )
+    return SiteModel(
+        model=model,
+        site=site,
+        intercepts=intercepts,
+        fallbacks=tuple(_fallbacks(model, table)),
+        shifted=shifted,
+        warnings=tuple(warnings),
+    )
+
+
+def _intercepts(model: Model, site: str, placement: Placement, sample: Floats) -> Floats:
+    """The site's mean leave-one-out residuals, each shrunk to 0 unless it stands out from its own noise."""
+    places, pattern = placement.places, model.layout.pattern_of[site]
+    own, local = model.encoding.at(places), LocalFit(model.fit, model.encoding, places, pattern)
+    uses_mean = model.calibration.uses_mean[pattern, places]
+
+    def add_up(cells: Cells) -> Floats:
+        z, seen = own.encode(cells.values)
+        expected = np.where(uses_mean, own.mean, np.take(local.leave_out(z, seen).expected, places, axis=1))
+        residual = (own.decode(z) - expected) / own.unit * seen
+        return np.array([seen.sum(axis=0), residual.sum(axis=0), (residual**2).sum(axis=0)])
+
+    rows = MemoryTable(
+        tuple(LocalColumn(name="") for _ in places), Cells(sample, np.zeros(len(sample), np.uint64))
+    )
+    count, first, second = np.sum(list(rows.map(add_up)), axis=0)
+    mean = first / np.maximum(count, 1)
+    noise = (second - count * mean**2 + 1.0) / np.maximum(count, 1) ** 2
+    single = np.bincount(model.layout.owner)[model.layout.owner[places]] == 1
+    return np.asarray(mean * np.maximum(1 - noise / np.maximum(mean**2, 1e-12), 0.0) * (count >= 10) * single)
+
+
+def _shifted(model: Model, placement: Placement, sample: Floats, rows: int) -> Iterator[str]:
+    """The other sites' moments are the pooled ones less this site's."""
+    own = model.encoding.at(placement.places)
+    z, seen = own.encode(sample)
+    kept, present = seen.sum(axis=0), (~np.isnan(sample)).sum(axis=0)
+    level = np.where(own.offset > 0, 0.0, (own.mean - own.centre) / own.scale)
+    x = (z - level) * seen / np.sqrt(np.maximum(own.variance, 1e-12))
+    mean, square = (total / np.maximum(kept, 1) for total in (x.sum(axis=0), np.einsum("ij,ij->j", x, x)))
+    weight = kept * rows / max(len(sample), 1) / np.maximum(model.observed[placement.places], 1.0)
+    rest = np.maximum(1 - weight, 1e-9)
+    others = -weight * mean / rest
+    within = np.maximum(1 - weight * mean**2 - rest * others**2, np.maximum((square - mean**2) / 4, 1e-9))
+    layout = model.layout
+    compared = layout.has.sum(axis=0)[layout.owner[placement.places]] > 1
+    # A sample's mean is too noisy to be subtracted from a total that it makes up nearly all of.
+    far = (np.abs(mean - others) > _FAR * np.sqrt(within)) & (kept >= 10) & (rest > 0.02)
+    binary = {
+        column.name
+        for column in model.summary.columns
+        if column.labels or column.type in ("binary", "nominal")
+    }
+    for column in np.unique(layout.owner[placement.places[compared & (far | (2 * kept < present))]]):
+        if layout.names[column] not in binary:
+            yield layout.names[column]
+
+
+def _fallbacks(model: Model, table: Table) -> Iterator[Fallback]:
+    """A column that the model knows nothing of, because every site withheld it, is filled from here alone."""
+    known = [
+        name
+        for name, place in zip(model.layout.names, model.layout.first, strict=True)
+        if model.observed[place]
+    ]
+    unknown = [
+        at
+        for at, found in enumerate(match([column.name for column in table.columns], known))
+        if found is None
+    ]
+    if not unknown:
+        return
+
+    def add_up(cells: Cells) -> Floats:
+        values = cells.values[:, unknown]
+        return np.array([np.nansum(values, axis=0), np.nansum(values**2, axis=0)])
+
+    first, second = np.sum(list(table.map(add_up)), axis=0)
+    census, study = take_census(table), [column.name for column in model.summary.columns]
+    in_study = match([column.name for column in table.columns], study)
+    for index, at in enumerate(unknown):
+        local, counted = table.columns[at], census.columns[at]
+        if not counted.observed:
+            continue
+        mean = first[index] / counted.observed
+        counts = dict(sorted((counted.counts or {}).items())) if counted.whole else {}
+        yield Fallback(
+            column=Column(
+                name=local.name if (found := in_study[at]) is None else study[found],
+                type="nominal" if local.labels else "continuous",
+                whole=counted.whole,
+                labels=local.labels,
+                codes=None if local.labels else tuple(counts) or None,
+            ),
+            mean=mean,
+            sd=float(np.sqrt(max(second[index] / counted.observed - mean**2, 0.0))),
+            values=tuple(counts),
+            counts=tuple(counts.values()),
+        )

@@ -1,0 +1,106 @@
+"""Held-out errors, with each row hidden in the shape of each site."""
+
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from macomss.arrays import Bools, Floats, Ints, Sums
+from macomss.columns.layout import Layout
+from macomss.options import Frozen
+from macomss.predictors.fit import Estimate, Fit, LocalFit
+from macomss.records import FlagMatrix, require
+from macomss.statistics.folds import Folds, Parts
+from macomss.statistics.question import Question, Total, check_parts
+from macomss.statistics.site_rows import SiteRows, Terms
+
+# Steps of the histogram of |error| / predicted standard deviation.
+STEPS = 2.0 ** (np.arange(-8, 9) / 2)
+_NOMINAL_PASSES = 4
+
+
+def scorable(layout: Layout, donor: int) -> Bools:
+    """Patterns × places: what the rows of the donor pattern can say about each pattern's fills.
+
+    They speak for any column that the pattern lacks. For a column that it has, they speak only if they have
+    all of its columns, since fewer predictors would make the fill look worse than it is.
+    """
+    own = layout.patterns[donor]
+    covers = ~(layout.patterns & ~own).any(axis=1, keepdims=True)
+    return own & (covers | ~layout.patterns)
+
+
+class Trial(Frozen):
+    held_out: Parts
+    fit: Fit
+
+
+class HeldOutErrors(Question):
+    """Per pattern and column: cells, and the squares of the errors, the mean's errors and the standard errors."""
+
+    statistic: Literal["held-out errors"] = "held-out errors"
+    trials: tuple[Trial, ...] = Field(min_length=1, max_length=5)
+    scored: FlagMatrix  # patterns × places; it leaves out the cells that are too small
+    histogram: Literal["none", "by pattern", "by column"]
+
+    def check(self, layout: Layout, folds: Folds) -> None:
+        require(self.scored.shape == layout.patterns.shape, "`scored` must be patterns × places")
+        for trial in self.trials:
+            check_parts(trial.held_out, folds)
+            trial.fit.check(layout)
+
+    def totals(self, layout: Layout, folds: Folds) -> dict[str, Total]:
+        totals = {"sums": Total((4, *self.scored.shape), layout.sites)}
+        if self.histogram != "none":
+            groups = layout.width if self.histogram == "by column" else 1
+            totals["histogram"] = Total((len(self.scored), groups, len(STEPS) + 1), layout.sites)
+        return totals
+
+    def answer(self, site: SiteRows) -> Sums:
+        scored = self.scored & scorable(site.layout, site.pattern)
+        sums, histogram = np.zeros((4, *scored.shape)), np.zeros((*scored.shape, len(STEPS) + 1))
+        for pattern in np.flatnonzero(scored.any(axis=1)).tolist():
+            for trial in self.trials:
+                scorer = _Scorer(site, trial.fit, pattern, scored[pattern], self.histogram != "none")
+                own_sums, own_histogram = site.add(scorer, trial.held_out)
+                sums[:, pattern, site.places] += own_sums
+                histogram[pattern, site.places] += own_histogram
+        if self.histogram == "none":
+            return {"sums": sums}
+        by_column = self.histogram == "by column"
+        return {"sums": sums, "histogram": histogram if by_column else histogram.sum(axis=1, keepdims=True)}
+
+
+class _Scorer:
+    def __init__(self, site: SiteRows, fit: Fit, pattern: int, scored: Bools, histogram: bool) -> None:
+        self.places, self.scored, self.histogram = site.places, scored[site.places], histogram
+        self.visible = np.flatnonzero(site.layout.patterns[pattern, site.places])
+        self.own = site.encoding.at(site.places)
+        self.local = LocalFit(fit, site.encoding, site.places[self.visible], pattern)
+        # One indicator of a nominal column gives the others away, so they are hidden together.
+        nominal = [levels.column for levels in site.layout.levels if levels.indicators]
+        owners = site.layout.owner[site.places[self.visible]]
+        groups = (np.isin(owners, nominal[turn::_NOMINAL_PASSES]) for turn in range(_NOMINAL_PASSES))
+        self.groups = [group for group in groups if group.any()]
+
+    def __call__(self, z: Floats, seen: Bools) -> Terms:
+        shown, present = np.take(z, self.visible, axis=1), np.take(seen, self.visible, axis=1)
+        mean, variance, expected = self._own(self.local.leave_out(shown, present))
+        for group in self.groups:
+            at = self.visible[group]
+            without = self._own(self.local.fill(shown * ~group, present & ~group, variance=True))
+            for target, source in zip((mean, variance, expected), without, strict=True):
+                target[:, at] = source[:, at]
+        counted, truth = seen & self.scored, self.own.decode(z)
+        gaps = (truth - expected, truth - self.own.mean, self.own.spread(expected, variance))
+        # The cap keeps a wild fit's errors within the range of a secure sum.
+        squares = [np.minimum((gap * counted / self.own.unit) ** 2, 1e6).sum(axis=0) for gap in gaps]
+        histogram = np.zeros((len(self.places), len(STEPS) + 1))
+        if self.histogram:
+            steps: Ints = np.searchsorted(STEPS, (np.abs(z - mean) / np.sqrt(variance))[counted])
+            slots = counted.nonzero()[1] * histogram.shape[1] + steps
+            histogram += np.bincount(slots, minlength=histogram.size).reshape(histogram.shape)
+        return np.array([counted.sum(axis=0), *squares]), histogram
+
+    def _own(self, estimate: Estimate) -> list[Floats]:
+        return [np.take(array, self.places, axis=1) for array in vars(estimate).values()]

@@ -1,0 +1,94 @@
+"""The E steps of the two EM estimators."""
+
+from typing import Literal
+
+import numpy as np
+
+from macomss.arrays import Bools, Floats, Sums
+from macomss.columns.layout import Layout
+from macomss.predictors.factor import Factor
+from macomss.predictors.gaussian import Gaussian
+from macomss.records import require
+from macomss.statistics.folds import Folds, Parts
+from macomss.statistics.products import embed
+from macomss.statistics.question import Question, Total, check_parts
+from macomss.statistics.site_rows import SiteRows, Terms
+from macomss.symmetric import from_packed, lower, packed_size, to_packed
+
+
+class ExpectedGram(Question):
+    """Σ E[(1, x)(1, x)ᵀ] for x = z − mean, given each row's observed cells."""
+
+    statistic: Literal["expected gram"] = "expected gram"
+    parts: Parts | None
+    fit: Gaussian
+
+    def check(self, layout: Layout, folds: Folds) -> None:
+        check_parts(self.parts, folds)
+        require(self.fit.width == layout.width, "the predictor does not fit the study's columns")
+
+    def totals(self, layout: Layout, folds: Folds) -> dict[str, Total]:
+        return {"sums": Total((packed_size(1 + layout.width),), layout.sites)}
+
+    def answer(self, site: SiteRows) -> Sums:
+        local = self.fit.at(site.places)
+
+        def work(z: Floats, seen: Bools) -> Terms:
+            x, uncertainty = local.complete(z, seen)
+            return np.array(float(len(x))), x.sum(axis=0), x.T @ x + uncertainty
+
+        rows, first, second = site.add(work, self.parts)
+        own = np.block([[rows.reshape(1, 1), first[None]], [first[:, None], from_packed(to_packed(second))]])
+        # The places that the site lacks are a regression on its own, plus independent noise.
+        across = own[:, 1:] @ local.regression
+        absent = local.regression.T @ across[1:] + rows * local.residual
+        order = np.concatenate([[0], 1 + site.places, 1 + local.absent])
+        return {"sums": embed(np.block([[own, across], [across.T, absent]]), order, len(order))}
+
+
+class FactorMoments(Question):
+    """For f = (1, factors) and each column's residual e over its observed cells: ΣE[ffᵀ], ΣE[e·f], ΣE[e²].
+
+    A textbook M step also wants ΣE[ffᵀ] over each column's own rows. For two columns whose blanks differ in
+    one row, the difference would be that patient's factors; so only its trace is sent.
+    """
+
+    statistic: Literal["factor moments"] = "factor moments"
+    parts: Parts | None
+    fit: Factor
+
+    def check(self, layout: Layout, folds: Folds) -> None:
+        check_parts(self.parts, folds)
+        require(self.fit.width == layout.width, "the predictor does not fit the study's columns")
+
+    def totals(self, layout: Layout, folds: Folds) -> dict[str, Total]:
+        return {
+            "factors": Total((packed_size(1 + self.fit.rank),), layout.sites),
+            # Rows: count, ΣE[e²], ΣE[‖factors‖²], then ΣE[e·f].
+            "columns": Total((4 + self.fit.rank, layout.width), layout.sites),
+        }
+
+    def answer(self, site: SiteRows) -> Sums:
+        local, loadings, rank = self.fit.at(site.places), self.fit.loadings[site.places], self.fit.rank
+
+        def work(z: Floats, seen: Bools) -> Terms:
+            present = seen.astype(np.float64)
+            residual, factors, covariances = local.infer(z, present)
+            fitted = factors @ loadings.T
+            fitted *= present
+            residual -= fitted
+            ones = np.ones((len(z), 1))
+            f = np.hstack([ones, factors])
+            per_row = np.hstack([ones, (factors * factors).sum(axis=1, keepdims=True), covariances])
+            squares = np.einsum("ij,ij->j", residual, residual)
+            return f.T @ f, covariances.sum(axis=0), f.T @ residual, squares, per_row.T @ present
+
+        second, covariance, cross, squares, per_column = site.add(work, self.parts)
+        second[1:, 1:] += from_packed(covariance)
+        covariances = np.empty((rank, rank, len(loadings)))
+        covariances[lower(rank)] = covariances.transpose(1, 0, 2)[lower(rank)] = per_column[2:]
+        pulled = np.einsum("abj,jb->aj", covariances, loadings)
+        cross[1:] -= pulled
+        squares += (pulled * loadings.T).sum(axis=0)
+        columns = np.vstack([per_column[0], squares, per_column[1] + np.trace(covariances), cross])
+        return {"factors": to_packed(second), "columns": site.spread(columns)}

@@ -1,0 +1,84 @@
+"""A round's request: a few questions from the fixed list, and its bytes."""
+
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from macomss.columns.encoding import Encoding
+from macomss.columns.layout import Layout
+from macomss.options import Frozen
+from macomss.records import Flags, pack, require, unpack
+from macomss.statistics.column_sums import Counts, Magnitudes, Moments
+from macomss.statistics.errors import HeldOutErrors
+from macomss.statistics.expectations import ExpectedGram, FactorMoments
+from macomss.statistics.folds import Folds
+from macomss.statistics.products import Gram, Pairwise, Sketch
+from macomss.statistics.question import Total
+from macomss.statistics.residuals import BendMoments, CurveMoments, ShapeSums
+
+Statistic = (
+    Magnitudes
+    | Moments
+    | Counts
+    | Pairwise
+    | Gram
+    | Sketch
+    | ExpectedGram
+    | FactorMoments
+    | ShapeSums
+    | BendMoments
+    | CurveMoments
+    | HeldOutErrors
+)
+
+_FORMAT = 1
+_MAX_QUESTIONS = 4000
+
+
+class Scale(Frozen):
+    encoding: Encoding
+    scarce: Flags  # places with too few distinctive rows to be split into parts
+
+
+class Request(Frozen):
+    stage: str = Field(max_length=100)
+    change: float | None = None
+    layout: Layout
+    folds: Folds
+    scale: Scale | None
+    questions: tuple[Annotated[Statistic, Field(discriminator="statistic")], ...] = Field(
+        min_length=1, max_length=_MAX_QUESTIONS
+    )
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.scale:
+            widths = {self.scale.encoding.width, len(self.scale.scarce), self.layout.width}
+            require(len(widths) == 1, "the encoding does not fit the study's columns")
+        for question in self.questions:
+            require(self.scale or not question.encoded, "this statistic needs an encoding")
+            question.check(self.layout, self.folds)
+        return self
+
+    @property
+    def statistics(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(question.statistic for question in self.questions))
+
+    def totals(self) -> dict[str, Total]:
+        return {
+            total_name(index, question, name): total
+            for index, question in enumerate(self.questions)
+            for name, total in question.totals(self.layout, self.folds).items()
+        }
+
+
+def total_name(index: int, question: Statistic, name: str) -> str:
+    return f"{index}/{question.statistic}/{name}"
+
+
+def encode_request(request: Request) -> bytes:
+    return pack(request, kind="request", version=_FORMAT)
+
+
+def decode_request(data: bytes) -> Request:
+    return unpack(Request, data, kind="request", version=_FORMAT)

@@ -1,0 +1,74 @@
+"""A site's side of a run: it checks each request against what it offered, and computes its share."""
+
+import numpy as np
+from pydantic import BaseModel
+
+from macomss.arrays import Sums
+from macomss.columns.layout import Layout
+from macomss.columns.placement import Placement
+from macomss.errors import FormatError, PolicyError
+from macomss.offer import Offer
+from macomss.parallel import serial_blas
+from macomss.records import pack
+from macomss.statistics.column_sums import Counts, Magnitudes, Moments
+from macomss.statistics.request import Request, total_name
+from macomss.statistics.site_rows import SiteRows
+from macomss.table import Table
+
+
+class Responder:
+    """Keep one for a whole run: it holds the coordinator to one layout, one set of folds and one scale.
+
+    Two scales that differ only in a clipping limit would differ by the few patients beyond that limit.
+    """
+
+    def __init__(self, site: str, table: Table, offer: Offer) -> None:
+        self._site, self._table, self._offer = site, table, offer
+        self._rows: SiteRows | None = None
+        self._pinned: dict[str, BaseModel] = {}
+
+    def answer(self, request: Request) -> Sums:
+        self._pin("layout of the columns", request.layout)
+        self._pin("choice of held-out rows", request.folds)
+        rows = self._rows = self._rows or self._open(request)
+        if request.scale and self._pin("scale", request.scale):
+            rows.use(request.scale.encoding, request.scale.scarce)
+        share: Sums = {}
+        for index, question in enumerate(request.questions):
+            if isinstance(question, Magnitudes | Moments | Counts):
+                self._pin(f"request for {question.statistic}", question)
+            if any(self._site in total.sites for total in question.totals(rows.layout, rows.folds).values()):
+                try:
+                    with serial_blas:
+                        sums = question.answer(rows)
+                except np.linalg.LinAlgError:
+                    raise FormatError("The request's covariance is not positive definite.") from None
+                share |= {total_name(index, question, name): value for name, value in sums.items()}
+        return share
+
+    def _pin(self, what: str, value: BaseModel) -> bool:
+        """Whether this is the first time."""
+        if (first := self._pinned.get(what)) is None:
+            self._pinned[what] = value
+            return True
+        if first is not value and pack(first, kind=what, version=1) != pack(value, kind=what, version=1):
+            raise PolicyError(f"The coordinator changed the {what} during the run, so {self._site} refuses.")
+        return False
+
+    def _open(self, request: Request) -> SiteRows:
+        layout, offer = request.layout, self._offer
+        if self._site not in layout.sites:
+            raise PolicyError(f"The request does not list {self._site}.")
+        released = {
+            column.name: column.labels if column.labels is not None else column.codes
+            for column in offer.columns
+            if not column.withheld
+        }
+        placement = Placement(layout, self._table.columns, released)
+        self._check_columns(layout, placement)
+        return SiteRows(self._site, self._table, layout, request.folds, placement, offer.smallest_cell)
+
+    def _check_columns(self, layout: Layout, placement: Placement) -> None:
+        listed = np.flatnonzero(layout.patterns[layout.pattern_of[self._site]])
+        if not len(listed) or not np.array_equal(listed, np.sort(placement.places)):
+            raise PolicyError(f"The request lists other columns for {self._site} than the site offered.")

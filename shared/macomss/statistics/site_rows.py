@@ -1,0 +1,141 @@
+"""The only way in which a statistic reaches a site's rows. What the site withholds is already gone here."""
+
+from collections.abc import Callable, Iterable
+from functools import cached_property
+
+import numpy as np
+
+from macomss.arrays import Bools, Floats, Ints
+from macomss.columns.encoding import Encoding
+from macomss.columns.layout import Layout
+from macomss.columns.placement import Placement
+from macomss.kernels.tallies import count_ties
+from macomss.parallel import ordered_map
+from macomss.statistics.folds import Folds, Parts
+from macomss.table import Cells, Table, chunk_rows
+
+Terms = tuple[Floats, ...]
+
+_SAMPLE_CELLS = 40_000_000  # the most that is kept in memory between rounds
+
+
+class SiteRows:
+    def __init__(
+        self, name: str, table: Table, layout: Layout, folds: Folds, placement: Placement, smallest_cell: int
+    ) -> None:
+        self.name, self.layout, self.folds = name, layout, folds
+        self.places, self.pattern = placement.places, layout.pattern_of[name]
+        self._table, self._placement, self._smallest_cell = table, placement, smallest_cell
+        self._encoding: Encoding | None = None
+        self._scarce: Bools = np.zeros(layout.width, np.bool_)
+        self._sample: dict[int, tuple[Floats, Bools]] = {}
+        self._guarded: dict[bytes, Floats] = {}
+
+    @property
+    def encoding(self) -> Encoding:
+        assert self._encoding is not None
+        return self._encoding
+
+    def use(self, encoding: Encoding, scarce: Bools) -> None:
+        """`scarce` places have too few distinctive rows to be split, and count as blank in any subset."""
+        self._encoding, self._scarce, self._sample = encoding, scarce, {}
+
+    def spread(self, local: Floats) -> Floats:
+        """From a last axis over the table's places to one over the study's."""
+        out = np.zeros((*local.shape[:-1], self.layout.width))
+        out[..., self.places] = local
+        return out
+
+    def add_numbers(self, work: Callable[[Floats, Ints], Terms]) -> Terms:
+        """Add up work(numbers, each row's part) over all chunks."""
+        placement, folds = self._placement, self.folds
+        return _add(
+            self._table.map(lambda cells: work(placement.numbers(cells.values), folds.part_of(cells.keys)))
+        )
+
+    def add(self, work: Callable[[Floats, Bools], Terms], parts: Parts | None) -> Terms:
+        """Add up work(z, seen) over the rows of these parts, or over all rows."""
+        if parts is None:
+            encoding, placement = self.own_encoding(self.encoding), self._placement
+            return _add(
+                self._table.map(lambda cells: work(*encoding.encode(placement.numbers(cells.values))))
+            )
+        self._sample = self._sample or self._gather_sample()
+        pieces = [self._sample[part] for part in parts]
+        z, seen = pieces[0] if len(pieces) == 1 else map(np.concatenate, zip(*pieces, strict=True))
+        step = chunk_rows(self.layout.width) // 2
+        spans = [slice(start, start + step) for start in range(0, max(len(z), 1), step)]
+        return _add(ordered_map(lambda span: work(z[span], seen[span]), spans))
+
+    @cached_property
+    def splittable(self) -> bool:
+        """Whether every part is large enough to be summed alone. If not, the site joins only whole sums."""
+        if self._smallest_cell == 1:
+            return True
+        count = self.folds.count
+        (sizes,) = self.add_numbers(lambda _, part: (np.bincount(part, minlength=count).astype(np.float64),))
+        return bool((sizes >= self._smallest_cell).all())
+
+    def own_encoding(self, encoding: Encoding) -> Encoding:
+        own = encoding.at(self.places)
+        return own.model_copy(update={"limits": self.guarded(own.limits)})
+
+    def guarded(self, limits: Floats) -> Floats:
+        """The limits, with a column shut out wherever they would leave only a few rows standing out.
+
+        Clipped to just below its maximum, a column would be an indicator of one patient.
+        """
+        if self._smallest_cell == 1:
+            return limits
+        if (key := limits.tobytes()) not in self._guarded:
+            usual = self._usual
+            ((kept, *ties),) = self.add_numbers(lambda numbers, _: (count_ties(numbers, limits, usual),))
+            apart = kept - np.max(ties, axis=0)
+            exposed = (kept < self._smallest_cell) | ((apart > 0) & (apart < self._smallest_cell))
+            owners = self.layout.owner[self.places]
+            self._guarded[key] = limits.copy()
+            self._guarded[key][0, np.isin(owners, owners[exposed])] = np.inf
+        return self._guarded[key]
+
+    @cached_property
+    def _usual(self) -> Floats:
+        """A median of medians for each place: if nearly all of its cells are equal, this is their value."""
+        placement = self._placement
+
+        def middle(cells: Cells) -> Floats:
+            return _median(placement.numbers(cells.values[:: max(1, len(cells.values) // 256)]))
+
+        return _median(np.array(list(self._table.map(middle))))
+
+    def _gather_sample(self) -> dict[int, tuple[Floats, Bools]]:
+        placement, folds, encoding = self._placement, self.folds, self.own_encoding(self.encoding)
+        limits = encoding.limits.copy()
+        limits[0, self._scarce[self.places]] = np.inf
+        encoding = encoding.model_copy(update={"limits": limits})
+        joins = self.splittable and self._table.rows * len(self.places) <= _SAMPLE_CELLS << folds.halvings
+
+        def gather(cells: Cells) -> list[tuple[Floats, Bools]]:
+            part = folds.part_of(cells.keys) if joins else np.full(len(cells.keys), -1)
+            return [encoding.encode(placement.numbers(cells.values[part == p])) for p in folds.sample]
+
+        by_part = zip(*self._table.map(gather), strict=True)
+        return {
+            part: (np.concatenate([z for z, _ in pieces]), np.concatenate([seen for _, seen in pieces]))
+            for part, pieces in enumerate(by_part)
+        }
+
+
+def _median(numbers: Floats) -> Floats:
+    """Of each column's observed cells, as one of those cells; NaN if there are none."""
+    return np.sort(numbers, axis=0)[(~np.isnan(numbers)).sum(axis=0) // 2, np.arange(numbers.shape[1])]
+
+
+def _add(results: Iterable[Terms]) -> Terms:
+    total: Terms = ()
+    for terms in results:
+        if not total:
+            total = tuple(np.array(term, dtype=np.float64) for term in terms)
+            continue
+        for running, term in zip(total, terms, strict=True):
+            running += term
+    return total
