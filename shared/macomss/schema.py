@@ -1,4 +1,4 @@
-"""A study's column declarations, and how one site's table maps onto them. What is not declared is inferred."""
+"""A study's column declarations, and how one site's table maps onto them. The rest is inferred."""
 
 import json
 import tomllib

@@ -108,7 +108,7 @@ class ColumnReading(Frozen):
         if np.count_nonzero(unread) > text.null_count():
             rows = np.flatnonzero(unread)
             values = values.copy()
-            values[rows], states[rows] = self._read_spellings(text.gather(rows))
+            values[rows], states[rows] = self._read_spellings(text[rows])
         return values, states
 
     def _read_numbers(self, values: Floats) -> tuple[Floats, States]:

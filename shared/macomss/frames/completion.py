@@ -51,7 +51,8 @@ class Completion:
 
     def table(self, fills: Fills, options: FillOptions) -> pl.DataFrame:
         columns = list(self._columns)
-        for slot, values in zip(self._slots, self._by_slot(fills.values), strict=True):
+        for slot in self._slots:
+            values = fills.values[:, slot.target]
             place, states = self._places[slot.reading.source], self._states_of(slot)
             wanted = (states != STRAY) & (states != INAPPLICABLE) if options.denoise else states == BLANK
             rows = np.flatnonzero(wanted & np.isfinite(values))
@@ -59,7 +60,7 @@ class Completion:
             if slot.levels is None:
                 columns[place] = _with_numbers(column, rows, slot.in_own_unit(values[rows]), slot, options)
             else:
-                levels = pl.Series("cell", slot.levels, pl.String).gather(slot.level_places(values[rows]))
+                levels = pl.Series("cell", slot.levels, pl.String)[slot.level_places(values[rows])]
                 columns[place] = _with_levels(column, rows, levels)
         return frame_of(columns, self._names)
 
@@ -82,7 +83,7 @@ class Completion:
     def intervals(self, fills: Fills, *, first_row: int = 1) -> pl.DataFrame:
         """One row for each filled number, in the site's own units."""
         assert fills.se is not None and fills.lower is not None and fills.upper is not None
-        filled = self._filled(fills) & np.isfinite(self._by_slot(fills.se))
+        filled = self._filled(fills) & self._known(fills.se)
         filled[[slot.levels is not None for slot in self._slots]] = False
         rows, slots = np.nonzero(filled.T)
         targets = np.array([slot.target for slot in self._slots], np.int64)[slots]
@@ -106,12 +107,13 @@ class Completion:
     def _states_of(self, slot: Slot) -> States:
         return self._all_blank if slot.source is None else self._states[:, slot.source]
 
-    def _by_slot(self, array: Floats) -> Floats:
-        return array.T[[slot.target for slot in self._slots]]
+    def _known(self, array: Floats) -> Bools:
+        known: Bools = np.isfinite(array).T[[slot.target for slot in self._slots]]
+        return known
 
     def _filled(self, fills: Fills) -> Bools:
         """Slots × rows."""
-        filled: Bools = np.isfinite(fills.values).T[[slot.target for slot in self._slots]]
+        filled = self._known(fills.values)
         for index, slot in enumerate(self._slots):
             filled[index] &= self._states_of(slot) == BLANK
         return filled
@@ -127,9 +129,11 @@ def _rounded(values: Floats) -> Floats:
 def _put(column: pl.Series, rows: Ints, cells: pl.Series) -> pl.Series:
     if len(rows) in (0, len(column)):
         return cells if len(rows) else column
+    if column.dtype == pl.String:
+        return column.clone().scatter(rows, cells)
     order = np.arange(len(column))
     order[rows] = np.arange(len(column), len(column) + len(rows))
-    return column.clone().append(cells).gather(order)
+    return column.clone().append(cells)[order]
 
 
 def _blanked(column: pl.Series, where: Bools) -> pl.Series:

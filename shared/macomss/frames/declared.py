@@ -80,8 +80,8 @@ def _declared(
     textual = not all(map(_is_plain, levels))
     if strange := [level for level in spec.labels.values() if level_key(level) not in map(level_key, levels)]:
         raise InputError(
-            f"{table}: the schema maps a label of '{source}' to '{strange[0]}', which is not one of its levels. "
-            "Correct the labels or the levels."
+            f"{table}: the schema maps a label of '{source}' to '{strange[0]}', which is not one of its "
+            "levels. Correct the labels or the levels."
         )
     scale, offset = _conversion(spec, f"{table}: column '{source}'")
     reading = ColumnReading(
@@ -120,7 +120,7 @@ def _conversion(spec: ColumnSpec, where: str) -> tuple[float, float]:
     found = conversion(spec.source_unit, spec.unit)
     if found is None:
         raise InputError(
-            f"{where} is in {spec.source_unit} and the study's is in {spec.unit}, and no conversion between them "
-            "is known. Give `scale` in the schema: the study's value is the site's × scale + offset."
+            f"{where} is in {spec.source_unit} and the study's is in {spec.unit}, and no conversion between "
+            "them is known. Give `scale` in the schema: the study's value is the site's × scale + offset."
         )
     return found

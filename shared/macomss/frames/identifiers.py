@@ -1,4 +1,4 @@
-"""Recognising identifiers, dates and free text. In doubt text is passed through, since labels can leave a site."""
+"""Recognising identifiers, dates and free text. Text in doubt is passed through: labels can leave a site."""
 
 import re
 from collections.abc import Mapping
@@ -8,6 +8,7 @@ import numpy as np
 from macomss.arrays import Floats
 from macomss.frames.column import Role
 from macomss.frames.spelling import level_key, tidy
+from macomss.offer import MAX_CODES
 from macomss.schema import MAX_LEVELS
 
 _INDEX = re.compile(r"|unnamed: ?\d+|\.\.\.\d+|__index_level_\d+__", re.IGNORECASE)
@@ -18,13 +19,14 @@ _THING = (
 # These run against a name's words, joined by spaces. "lipid", "fluid" and "shock index" must not match.
 _ID_NAME = re.compile(
     rf"(.* )?(id|uid|uuid|guid|pid|mrn|ssn|nhi|npi|seqn|zip|zip ?code|post(al)? ?code|(tele)?phone( number)?)"
-    rf"|id .*|(.* )?\w*({_THING}|ward|unit|site|study|user|unique ?p) ?id|(.* )?({_THING}) ?(no|nr|num|number|key)"
+    rf"|id .*|(.* )?\w*({_THING}|ward|unit|site|study|user|unique ?p) ?id"
+    rf"|(.* )?({_THING}) ?(no|nr|num|number|key)"
     r"|index|row|patient|subject|eid"
 )
 _DATE_NAME = re.compile(r"(.* )?(\w*date|dob|dod|dt|datum|fecha|timestamp|datetime)( .*)?")
 _PERSONAL_NAME = re.compile(
-    r"(.* )?((first|last|sur|full|given|family|middle|maiden|nick|user|patient|vor|nach)?name|initials|nom|nombre"
-    r"|address|street|e ?mail|notes?|comments?|remarks?|narrative|free ?text)( \d+)?"
+    r"(.* )?((first|last|sur|full|given|family|middle|maiden|nick|user|patient|vor|nach)?name"
+    r"|initials|nom|nombre|address|street|e ?mail|notes?|comments?|remarks?|narrative|free ?text)( \d+)?"
     r"|doctor|physician|surgeon|nurse|clinician|provider|attending"
 )
 _MONTH = r"(jan|feb|m[aä]r|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\.?"
@@ -54,7 +56,7 @@ def is_id_name(name: str) -> bool:
 
 
 def number_role(name: str, values: Floats, *, first: bool, step: int, padded: bool) -> Role:
-    """The role of a numeric column, from the values in every `step`-th row. `padded`: some have leading zeros."""
+    """A numeric column's role, from every `step`-th row. `padded`: some cells have leading zeros."""
     seen = values[~np.isnan(values)]
     if is_index_name(name):
         return "identifier"
@@ -80,7 +82,7 @@ def _are_dates(seen: Floats, *, named: bool) -> bool:
     if named:  # days since 1900 or 1960, or seconds since 1970
         return bool(np.median(seen) > 10_000)
     # A spreadsheet's day numbers for the years 2000 to 2035
-    return bool(len(np.unique(seen)) >= _ENOUGH_ROWS and low >= 36_526 and high <= 49_675)
+    return bool(len(np.unique(seen)) > MAX_CODES and low >= 36_526 and high <= 49_675)
 
 
 def _are_serial(values: Floats, distinct: Floats, first: bool, step: int) -> bool:

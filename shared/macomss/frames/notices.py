@@ -31,7 +31,10 @@ def layout_notices(
 ) -> Iterator[str]:
     for role, kind in _PASSED.items():
         if names := [column.source for column in layout if column.role == role]:
-            yield f"{kind}, passed through unmodelled: {listed(names)}. To model one, declare its type in a schema."
+            yield (
+                f"{kind}, passed through unmodelled: {listed(names)}. To model one, declare its type in a "
+                "schema."
+            )
     header = [column.source for column in layout], [column.name for column in layout]
     wanted = [*passed_through(schema), *(spec.source for spec in schema.columns.values() if spec.source)]
     if missing := [name for name in wanted if find(name, *header) is None]:
@@ -47,8 +50,9 @@ def layout_notices(
             )
             for value in map(number_text, suspected_sentinels(unconverted.read(cells)[0])):
                 yield (
-                    f"Column '{column.source}' has {value} far from its other values: a suspected sentinel for "
-                    f'"not measured". It was used as a number. To fill such cells, declare sentinels = [{value}].'
+                    f"Column '{column.source}' has {value} far from its other values: a suspected sentinel "
+                    "for 'not measured'. It was used as a number. To fill such cells, declare "
+                    f"sentinels = [{value}] for the column in a schema."
                 )
 
 
@@ -75,9 +79,9 @@ class StateCounts:
             column = self._columns[index]
             kind = "not one of its levels" if column.labels or column.recoding else "not a number"
             yield (
-                f"Column '{column.source}' has {self.counts[STRAY, index]:,} stray cell(s) whose text is {kind}, "
-                f"first in row {self._first_stray[index]}. They come back as typed, unused and unfilled. "
-                "To fill them, list that text under sentinels in a schema."
+                f"Column '{column.source}' has {self.counts[STRAY, index]:,} stray cell(s) whose text is "
+                f"{kind}, first in row {self._first_stray[index]}. They come back as typed, unused and "
+                "unfilled. To fill them, list that text under sentinels in a schema."
             )
         for state, words in (
             (CENSORED, "Censored values such as <5 are used as numbers and come back as typed"),

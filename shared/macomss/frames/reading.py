@@ -1,6 +1,5 @@
 """How a whole table is read: from its cells to numbers, and from fills back to its cells."""
 
-import re
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -17,8 +16,6 @@ from macomss.frames.series import as_text, columns_of
 from macomss.frames.spelling import Mark
 from macomss.options import FillOptions, Frozen
 from macomss.table import Cells, LocalColumn, content_keys, text_key
-
-_WHOLE_WITH_POINT = re.compile(r"(?<=\d)\.0$")
 
 
 class Reading(Frozen):
@@ -54,7 +51,7 @@ class Reading(Frozen):
             return content_keys(self.columns, values)
         # An id is hashed as text, so that 17, 17.0 and "17" agree whichever kind of file held them.
         ids = as_text(frame.to_series(place).alias("cell")).fill_null("").to_list()
-        ids = [_WHOLE_WITH_POINT.sub("", text.strip()) for text in ids]
+        ids = [text.strip().removesuffix(".0") for text in ids]
         keys = np.fromiter(map(text_key, ids), np.uint64, len(ids))
         if unnamed := [row for row, text in enumerate(ids) if not text]:
             keys[unnamed] = content_keys(self.columns, values[unnamed])

@@ -161,8 +161,8 @@ def _worded(column: Declared, counts: Counter[str], name: str) -> ColumnReading:
     }
     if len(commonest) > MAX_LEVELS or any(len(label) > 500 for label in commonest.values()):
         raise CellError(
-            f"{name}: column '{reading.source}' is declared {column.spec.type}, but has over {MAX_LEVELS} levels or "
-            "very long ones. List the `levels` to model, or add the column to `keep`.",
+            f"{name}: column '{reading.source}' is declared {column.spec.type}, but has over {MAX_LEVELS} "
+            "levels or very long ones. List the `levels` to model, or add the column to `keep`.",
             column=reading.source,
         )
     return with_spellings(reading.changed(labels=tuple(commonest[key] for key in sorted(commonest))), counts)

@@ -5,6 +5,7 @@ polars reads a name such as "*" or "^a.*$" as a pattern, so columns are taken by
 
 from collections.abc import Sequence
 
+import numpy as np
 import polars as pl
 
 from macomss.frames.spelling import Mark
@@ -30,8 +31,7 @@ def as_text(column: pl.Series, decimal: Mark = ".") -> pl.Series:
     if dtype == pl.String:
         return column
     if dtype.is_float():
-        text = column.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
-        return text if decimal == "." else text.str.replace(".", ",", literal=True)
+        return _float_text(column, decimal)
     if isinstance(dtype, pl.Binary):
         return column.bin.encode("hex")
     if dtype.is_nested() or isinstance(dtype, pl.Duration | pl.Object):
@@ -40,6 +40,21 @@ def as_text(column: pl.Series, decimal: Mark = ".") -> pl.Series:
         )
     text = column.cast(pl.String)
     return text.str.replace(r"\.0+$", "") if dtype.is_temporal() else text
+
+
+def _float_text(column: pl.Series, decimal: Mark) -> pl.Series:
+    """Shortest digits, and 3 rather than 3.0. It uses casts, which cost less than string operations."""
+    values = column.to_numpy()
+    blank = np.isnan(values)
+    whole = (values == np.round(values)) & (np.abs(values) < 2**53)
+    if np.count_nonzero(blank) > column.null_count():
+        column = column.fill_nan(None)
+    if (whole | blank).all():
+        return column.cast(pl.Int64).cast(pl.String)
+    text = column.cast(pl.String)
+    if len(rows := np.flatnonzero(whole)):
+        text = text.scatter(rows, pl.Series(values[rows].astype(np.int64)).cast(pl.String))
+    return text if decimal == "." else text.str.replace(".", ",", literal=True)
 
 
 def plain_numbers(text: pl.Series, decimal: Mark = ".") -> pl.Series:

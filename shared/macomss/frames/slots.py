@@ -26,7 +26,7 @@ class Slot:
 
     @cached_property
     def levels(self) -> tuple[str, ...] | None:
-        """What a fill may say, for a column of labels. Another site's label is used only for want of an own one."""
+        """What a fill may say. Another site's label is used only for want of the table's own."""
         if self.column.labels is None:
             return tuple(self.reading.spellings.values()) if self.reading.recoding else None
         own = self.reading.spellings
@@ -40,7 +40,8 @@ class Slot:
             return values.astype(np.int64)
         # The study has numbers where the site has labels: the nearest one stands for the fill.
         codes = np.array([float(code) for code in self.reading.spellings])
-        return np.abs(values[:, None] - codes).argmin(axis=1)
+        nearest: Ints = np.abs(values[:, None] - codes).argmin(axis=1)
+        return nearest
 
     def in_own_unit(self, values: Floats) -> Floats:
         return (values - self.reading.offset) / self.reading.scale

@@ -13,7 +13,7 @@ Mark = Literal[".", ","]
 _BLANKS = frozenset(["", "na", "n/a", "null", "(null)", "nan", "nat", "<na>", "?", ".", "\\n"])
 # Among labels these are levels ("None", or "-" for a negative test). Among numbers they can only be blanks.
 _NO_NUMBER = re.compile(r"none|nil|missing|unknown|n\.a\.?|-+|[–—]|\.[a-z_]|\.\.+", re.IGNORECASE)
-# Spreadsheets translate their errors (#DIV/0!, #WERT!, #¿NOMBRE?, #Н/Д) but keep the shape, bar a few for #N/A.
+# Spreadsheets translate their errors (#DIV/0!, #WERT!, #¿NOMBRE?, #Н/Д) but mostly keep the shape.
 _ERROR = re.compile(
     r"#[¡¿]?[^\W\d][\w/. ]{0,24}[!?]|#[^\W\d]{1,2}[/.][^\W\d]{1,2}|#{3,}|Err:\d{3}"
     r"|#(NV|SAKNAS|PUUTTUU|HIÁNYZIK|YOK|NENÍ_K_DISPOZICI|NEDOSTUPNÝ|N/A N/A|GETTING_DATA)"

@@ -82,8 +82,9 @@ def column_mark(tally: Tally, table_mark: Mark | None, table: str) -> Mark:
     mark = proven_mark(tally.marks) or table_mark
     if mark is None and tally.marks["?"]:
         raise CellError(
-            f"{table}: column '{tally.reading.source}' has numbers written like 1,234 or 1.234, and nothing shows "
-            'whether that mark is the decimal mark. Say which is, in a schema: [reading] decimal = "." or ",".',
+            f"{table}: column '{tally.reading.source}' has numbers written like 1,234 or 1.234, and nothing "
+            "shows whether that mark is the decimal mark. Say which is, in a schema: [reading] decimal = "
+            '"." or ",".',
             column=tally.reading.source,
         )
     return mark or "."

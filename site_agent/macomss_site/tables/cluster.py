@@ -19,7 +19,7 @@ class ClusterError(MacomssError):
 
 
 def cluster_map(address: str, work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-    """`map` on the cluster, in order. Dask repeats the tasks of a worker that is lost, so `work` must allow it."""
+    """`map` on the cluster, in order. Dask repeats a lost worker's tasks, so `work` must allow that."""
     try:
         import distributed
     except ImportError:
@@ -42,12 +42,13 @@ def cluster_map(address: str, work: Callable[[Item], Result], items: Iterable[It
             yield _result(client, pending.popleft())
     except FileNotFoundError as error:
         raise ClusterError(
-            f"A worker at {address} cannot see the table's folder. Keep it on a file system that all workers share."
+            f"A worker at {address} cannot see the table's folder. Keep it on a file system that all workers "
+            "share."
         ) from error
     except (dask.KilledWorker, dask.CancelledError, dask.comm.CommClosedError, ImportError) as error:
         raise ClusterError(
-            f"The Dask cluster at {address} failed ({type(error).__name__}). Check that its workers have enough "
-            "memory and this release of macomss."
+            f"The Dask cluster at {address} failed ({type(error).__name__}). Check that its workers have "
+            "enough memory and this release of macomss."
         ) from error
     finally:
         client.close()

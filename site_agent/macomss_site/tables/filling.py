@@ -1,7 +1,7 @@
 """Filling a table part by part, into any of its outputs."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from itertools import accumulate
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 import polars as pl
 
+from macomss.arrays import Floats
 from macomss.errors import InputError
 from macomss.fills import Fills
 from macomss.frames import Reading
@@ -56,7 +57,7 @@ class Filling:
         *,
         scheduler: str | None = None,
     ) -> tuple[int, int]:
-        """Write each output, and count the blank and the filled cells. No target changes until all are whole."""
+        """Write each output, and count blank and filled cells. No target changes until all are whole."""
         self._check(targets)
         with scratch_in(next(iter(targets.values())).parent) as scratch:
             work = _PartWork(self, frozenset(targets), scratch)
@@ -104,7 +105,7 @@ class _PartWork:
         completion = Completion(
             reading.layout, frame, states, filler.targets, decimal=reading.decimal, spreadsheet=form == "csv"
         )
-        fills = _joined([filler.fill(chunk, intervals="intervals" in self.outputs) for chunk in chunks])
+        fills = _joined((filler.fill(c, intervals="intervals" in self.outputs) for c in chunks), len(keys))
         numeric = {
             column.source for column in reading.layout if column.role == "number" and self.filling.typed
         }
@@ -129,13 +130,22 @@ class _PartWork:
             yield "draws", 0, _numbered(completion.original(), 0, first_row)
             observed_stay = options.model_copy(update={"denoise": False})
             for draw in range(1, self.filling.draws + 1):
-                drawn = _joined([self.filling.filler.draw(chunk, draw) for chunk in chunks])
+                drawn = _joined((self.filling.filler.draw(c, draw) for c in chunks), len(fills.values))
                 yield "draws", draw, _numbered(completion.table(drawn, observed_stay), draw, first_row)
 
 
-def _joined(chunks: Sequence[Fills]) -> Fills:
-    present = [field.name for field in fields(Fills) if getattr(chunks[0], field.name) is not None]
-    return Fills(**{name: np.concatenate([getattr(chunk, name) for chunk in chunks]) for name in present})
+def _joined(chunks: Iterable[Fills], rows: int) -> Fills:
+    """In column order, since that is how a table is put together."""
+    arrays: dict[str, Floats] = {}
+    start = 0
+    for chunk in chunks:
+        for name, array in vars(chunk).items():
+            if array is not None:
+                if name not in arrays:
+                    arrays[name] = np.empty((rows, array.shape[1]), order="F")
+                arrays[name][start : start + len(array)] = array
+        start += len(chunk.values)
+    return Fills(**arrays)
 
 
 def _numbered(frame: pl.DataFrame, draw: int, first_row: int) -> pl.DataFrame:

@@ -1,4 +1,4 @@
-"""The forms in which rows are written. Each part becomes a piece, wherever it is worked on; pieces are then joined."""
+"""The forms in which rows are written. Each part becomes a piece, and the pieces are then joined."""
 
 import shutil
 from collections.abc import Collection, Sequence

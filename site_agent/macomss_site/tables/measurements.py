@@ -32,7 +32,7 @@ _TIME_FORMS = "Write times as hours, as HH:MM, or as ISO dates such as 2024-01-3
 
 
 def locate(spec: LongSpec, header: Sequence[str], context: Context) -> dict[str, list[int]]:
-    """The columns that hold each part of a measurement. A later one stands in where an earlier one is blank."""
+    """The columns that hold each part of a measurement. A later one stands in for a blank."""
     places = {}
     for part, preset in _OMOP.items():
         own = getattr(spec, part) or (context.schema.id if part == "patient" and not spec.preset else None)
@@ -41,8 +41,8 @@ def locate(spec: LongSpec, header: Sequence[str], context: Context) -> dict[str,
         if not places[part] and (own or part in ("patient", "code", "value")):
             problem = f"has no column '{names[0]}'" if names else "needs a column"
             raise context.error(
-                f"the long table {problem} for each measurement's {part}. Set `{part}` under [long] in the schema "
-                f"to one of {listed(header)}.",
+                f"the long table {problem} for each measurement's {part}. Set `{part}` under [long] in the "
+                f"schema to one of {listed(header)}.",
                 column=names[0] if names else None,
             )
     if not places["time"] and (spec.since or spec.until or spec.within_hours):

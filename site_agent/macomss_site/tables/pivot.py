@@ -25,7 +25,7 @@ _PATIENTS_A_BUCKET = 2048
 
 
 def pivoted(spool: Spool, context: Context) -> tuple[Schema, Iterator[pl.DataFrame]]:
-    """The schema and the rows of the wide table. Patients are sorted into buckets on disk, to bound memory."""
+    """The schema and the rows of the wide table. Patients go into buckets on disk, to bound memory."""
     schema, header = context.schema, list(spool.types)
     spec = schema.long or LongSpec()
     places = locate(spec, header, context)
@@ -117,14 +117,14 @@ def _scales(reader: Measurements, units: Counter[tuple[int, str]], context: Cont
             and all(c != code or u != unit_key(target) for c, u in units)
         ):
             raise context.error(
-                f"'{reader.codes[code]}' is recorded in {unit} and declared in {target}, and no conversion between "
-                f'them is known. Give it source_unit = "{unit}" and a `scale` in the schema.',
+                f"'{reader.codes[code]}' is recorded in {unit} and declared in {target}, and no "
+                f'conversion is known. Give it source_unit = "{unit}" and a `scale` in the schema.',
                 column=reader.codes[code],
             )
         if found is None:
             context.notices.append(
-                f"{count:,} value(s) of '{reader.codes[code]}' are in {unit}, which cannot be converted to {target}. "
-                "They were left out."
+                f"{count:,} value(s) of '{reader.codes[code]}' are in {unit}, which cannot be converted to "
+                f"{target}. They were left out."
             )
         if found != (1, 0):
             rows.append((code, unit, *(found or (np.nan, np.nan))))
@@ -202,8 +202,8 @@ def _spread(chosen: pl.DataFrame | None, start: int, height: int, order: Sequenc
 
 def _add_notices(spec: LongSpec, reader: Measurements, header: Sequence[str], context: Context) -> None:
     context.notices.append(
-        f"The long table was pivoted to {len(reader.patients):,} patients and {len(reader.codes):,} codes, using "
-        f"the {spec.rule or 'first'} of each patient's values"
+        f"The long table was pivoted to {len(reader.patients):,} patients and {len(reader.codes):,} codes, "
+        f"using the {spec.rule or 'first'} of each patient's values"
         + (", except as `rules` says." if spec.rules else ".")
     )
     if reader.unplaced:

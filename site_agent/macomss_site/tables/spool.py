@@ -4,7 +4,9 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 import polars as pl
+import pyarrow as pa
 
+from macomss.errors import FormatError
 from macomss.frames.series import as_text, columns_of, frame_of
 from macomss_site.tables.disk import create, make_folder
 
@@ -17,15 +19,20 @@ def part_rows(columns: int) -> int:
 
 
 def write_part(frame: pl.DataFrame, path: Path, *, durable: bool = False) -> None:
-    """As an Arrow file. Its columns are numbered, and the names are kept elsewhere."""
+    """As an Arrow file, which reads back at the disk's speed. Its columns are only numbered."""
     numbered = frame.clone()
     numbered.columns = [str(place) for place in range(frame.width)]
-    with create(path, durable=durable) as file:
-        numbered.write_ipc(file, compression="lz4" if durable else "uncompressed")
+    table = numbered.to_arrow(compat_level=pl.CompatLevel.newest())
+    with create(path, durable=durable) as file, pa.ipc.new_file(file, table.schema) as writer:
+        writer.write_table(table)
 
 
 def read_part(path: Path, names: Iterable[str]) -> pl.DataFrame:
-    frame = pl.read_ipc(path.read_bytes())
+    try:
+        with pa.OSFile(str(path)) as file:
+            frame = pl.DataFrame(pa.ipc.open_file(file).read_all())
+    except pa.ArrowInvalid:
+        raise FormatError(f"The stored rows in {path} are damaged. Load the table again.") from None
     frame.columns = list(names)
     return frame
 

@@ -13,7 +13,8 @@ from macomss_site.tables.sources.context import Context
 from macomss_site.tables.sources.header import is_number
 
 _TOTAL = re.compile(
-    r"\s*((grand |sub)?total(s|e|es)?|sum|summe|gesamt\w*|somme|suma|totaal|average|mean|итого|всего|合计|合計|总计|합계)"
+    r"\s*((grand |sub)?total(s|e|es)?|sum|summe|gesamt\w*|somme|suma|totaal|average|mean"
+    r"|итого|всего|合计|合計|总计|합계)"
     r"\s*:?\s*",
     re.IGNORECASE,
 )
@@ -82,10 +83,9 @@ def _without_units(frame: pl.DataFrame, header: Sequence[str], context: Context)
         if (cells := [other for other in column.to_list() if not is_blank(other or "")])
         and all(map(is_number, cells))
     ]
-    units = [
-        cell for cell in above_numbers if not (is_blank(cell) or is_no_number(cell) or read_number(cell))
-    ]
-    if len(units) < 2 or 3 * len(units) < len(above_numbers):
+    words = [cell for cell in above_numbers if not (is_blank(cell) or read_number(cell))]
+    nameless = ids and not any(cell.strip() for cell in ids)
+    if all(map(is_no_number, words)) or not (nameless or 2 * len(words) >= max(4, len(above_numbers))):
         return frame
     context.notices.append("The row under the column names holds units rather than values, and was skipped.")
     return frame.slice(1)

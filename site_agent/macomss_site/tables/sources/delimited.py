@@ -11,6 +11,8 @@ from pathlib import Path
 from typing import Any
 
 import polars as pl
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
 
 from macomss.errors import InputError
 from macomss_site.tables.disk import create
@@ -115,9 +117,6 @@ def _unpadded(path: Path, start: int, separator: str, context: Context) -> Path:
 def _blocks(
     path: Path, start: int, above: int, separator: str, width: int, context: Context
 ) -> Iterator[pl.DataFrame]:
-    import pyarrow as pa
-    from pyarrow import csv as arrow_csv
-
     if start >= path.stat().st_size:
         return
     names = [str(place) for place in range(width)]

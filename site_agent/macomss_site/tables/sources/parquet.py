@@ -1,15 +1,22 @@
 """A Parquet file, or a folder of them."""
 
+import errno
 import re
 from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import unquote
 
 import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
 
 from macomss.frames.declared import check_names
+from macomss.frames.series import columns_of, frame_of
 from macomss_site.tables.sources.context import Context
-from macomss_site.tables.spool import part_rows
+from macomss_site.tables.spool import part_rows, read_part, write_part
+
+_LARGE_GROUP = 1 << 24  # cells
+_COLUMNS_AT_ONCE = 64
 
 
 def read_parquet(path: Path, context: Context) -> Iterator[pl.DataFrame]:
@@ -34,21 +41,48 @@ def _natural(path: Path) -> list[str]:
 
 
 def _read_file(path: Path, keys: dict[str, str], which: str, context: Context) -> Iterator[pl.DataFrame]:
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-
     try:
-        # Buffered page by page, so that memory does not depend on the size of the file's row groups.
         with pq.ParquetFile(path, buffer_size=1 << 16, pre_buffer=False) as file:
             names = file.schema_arrow.names
             check_names(names, context.name)
             added = {name: value for name, value in keys.items() if name not in names}
-            for batch in file.iter_batches(part_rows(len(names)), use_threads=False):
-                frame = pl.DataFrame(batch.rename_columns([str(place) for place in range(len(names))]))
+            for frame in _frames(file, context):
                 for value in added.values():
                     cell = None if value == "__HIVE_DEFAULT_PARTITION__" else value
                     frame = frame.with_columns(pl.lit(cell, pl.String).alias(str(frame.width)))
                 frame.columns = [*names, *added]
                 yield frame
-    except (pa.ArrowException, OSError, UnicodeError, pl.exceptions.PolarsError):
+    except (pa.ArrowException, OSError, UnicodeError, pl.exceptions.PolarsError) as error:
+        if getattr(error, "errno", None) == errno.ENOSPC:
+            raise
         raise context.error(f"{which} is not a whole Parquet file. Copy or export it again.") from None
+
+
+def _frames(file: pq.ParquetFile, context: Context) -> Iterator[pl.DataFrame]:
+    """The rows, in numbered columns, in memory that does not depend on the size of the file's row groups."""
+    names = file.schema_arrow.names
+    size = part_rows(len(names))
+
+    def batches(group: int, columns: list[str] | None) -> Iterator[pl.DataFrame]:
+        for batch in file.iter_batches(size, [group], columns, use_threads=False):
+            yield pl.DataFrame(batch.rename_columns([str(place) for place in range(batch.num_columns)]))
+
+    for group in range(file.num_row_groups):
+        if (
+            file.metadata.row_group(group).num_rows * len(names) <= _LARGE_GROUP
+            or len(names) <= _COLUMNS_AT_ONCE
+        ):
+            yield from batches(group, None)
+            continue
+        # The decoder holds some megabytes for each open column, so a few at a time are cut up on disk.
+        pieces: dict[int, list[tuple[Path, list[str]]]] = {}
+        for start in range(0, len(names), _COLUMNS_AT_ONCE):
+            for part, frame in enumerate(batches(group, names[start : start + _COLUMNS_AT_ONCE])):
+                path = context.scratch / f"columns-{start}-{part}"
+                write_part(frame, path)
+                pieces.setdefault(part, []).append((path, frame.columns))
+        for row in pieces.values():
+            columns = [column for path, own in row for column in columns_of(read_part(path, own))]
+            for path, _ in row:
+                path.unlink()
+            yield frame_of(columns, [str(place) for place in range(len(columns))])

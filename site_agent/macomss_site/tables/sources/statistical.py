@@ -40,8 +40,8 @@ def read_statistical(path: Path, suffix: str, context: Context) -> Iterator[pl.D
                 return
     except (library.ReadstatError, library.PyreadstatError, UnicodeError):
         raise context.error(
-            f"it is not a whole {suffix} file, or its text is in another encoding. Export it again, or name the "
-            'encoding in a schema: [reading] encoding = "cp1252".'
+            f"it is not a whole {suffix} file, or its text is in another encoding. Export it again, or name "
+            'the encoding in a schema: [reading] encoding = "cp1252".'
         ) from None
 
 

@@ -32,7 +32,8 @@ def read_workbook(path: Path, context: Context) -> Iterator[pl.DataFrame]:
             sheet = _sheet(book, context)
     except CalamineError:
         raise context.error(
-            "it is a zip archive, or a workbook that is damaged or has a password. Save the table as CSV or .xlsx."
+            "it is a zip archive, or a workbook that is damaged or has a password. Save the table as CSV or "
+            ".xlsx."
         ) from None
     rows = ([cell_text(cell) for cell in row] for row in (sheet.iter_rows() if sheet.height else ()))
     head = list(islice(rows, SAMPLE_ROWS + (context.schema.reading.header_row or 0)))
