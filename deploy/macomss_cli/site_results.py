@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from macomss.errors import FederationError, InputError
+from macomss.errors import FederationError
 from macomss_cli import flags
 from macomss_cli.listings import listing, say
 from macomss_cli.site_setup import DEFAULT_STATE, Scheduler, StateFolder
@@ -68,7 +68,7 @@ def export(
     version: Annotated[
         int | None, typer.Option(min=1, help="The model's version. Default: the newest.")
     ] = None,
-    fill: flags.Fill = "valid",
+    fill: flags.FillFlag = "valid",
     denoise: flags.Denoise = False,
     draws: flags.Draws = 0,
     intervals: flags.Intervals = False,
@@ -77,12 +77,11 @@ def export(
     state: StateFolder = DEFAULT_STATE,
 ) -> None:
     """Complete the study's present table with a stored model. It needs no coordinator."""
-    from macomss.options import FillOptions
-    from macomss.wire.fields import build
+    from macomss.options import FillOptions, checked
     from macomss_site.delivery import Delivery
     from macomss_site.site import Site
 
-    options = build(FillOptions, InputError, "The fill", fill=fill, denoise=denoise, level=level)
+    options = checked(FillOptions, fill=fill, denoise=denoise, level=level)
     with closing(Site(state, scheduler=scheduler)) as site:
         version = site.models.record(study, version).version
         with site.tables.frozen(study) as table:

@@ -54,7 +54,7 @@ def serve(
     write: Annotated[
         bool, typer.Option(envvar="MACOMSS_WRITE", help="Write the completed table after each run.")
     ] = True,
-    fill: flags.Fill = "valid",
+    fill: flags.FillFlag = "valid",
     denoise: flags.Denoise = False,
     draws: flags.Draws = 0,
     intervals: flags.Intervals = False,
@@ -91,16 +91,15 @@ def serve(
     log_level: LogLevel = "info",
 ) -> None:
     """Run the site's agent and its local API. Given an invitation, it joins first."""
-    from macomss.options import FillOptions
+    from macomss.options import FillOptions, checked
     from macomss.secure.files import locked
-    from macomss.wire.fields import build
     from macomss_cli.serving import Listener, stop_on_signals
     from macomss_site.agent import Agent
     from macomss_site.delivery import Delivery
     from macomss_site.site import Site
 
     start_logging(log_format, log_level)
-    options = build(FillOptions, InputError, "The fill", fill=fill, denoise=denoise, level=level)
+    options = checked(FillOptions, fill=fill, denoise=denoise, level=level)
     if invitation or invitation_file:
         enrol(state, coordinator, invitation, invitation_file, ca_file, allow_http, wait=wait)
     site = Site(state, policy_file=policy, scheduler=scheduler)

@@ -2,6 +2,9 @@
 
 from collections.abc import Mapping
 
+import numpy as np
+
+from macomss.columns.resolve import resolve
 from macomss.errors import FormatError
 from macomss.secure.keys import digest
 from macomss.secure.shares import Masker, Total, check_totals
@@ -34,7 +37,9 @@ class Answerer:
         spec_digest = digest(folder.spec_file.read_bytes())
         terms = {peer.name: open_offer(signed[peer.name], peer, spec_digest) for peer in spec.roster}
 
-        holders = column_holders({name: term.offer for name, term in terms.items()})
+        offers = {name: term.offer for name, term in terms.items()}
+        self._layout = resolve(offers, spec.table_schema).layout
+        holders = column_holders(offers)
         self._columns = {name: sites for name, sites in holders.items() if site.name in sites}
         self._check_contributors("columns", self._columns)
         self._offer = terms[site.name].offer
@@ -68,6 +73,12 @@ class Answerer:
         return share, self._released[number].digest
 
     def _compute(self, number: int, request: Request, data: bytes) -> bytes:
+        # Who contributes to each total follows from this table, so it must be the one that the sites signed.
+        told, signed = request.layout, self._layout
+        if (told.sites, told.names) != (signed.sites, signed.names) or not np.array_equal(
+            told.has, signed.has
+        ):
+            raise RuleError("The request misstates which site has which column.", _REPEAT)
         totals = request.totals()
         check_totals(totals, self._spec.sites)
         self._check_contributors("totals", {name: total.sites for name, total in self._own(totals).items()})

@@ -29,6 +29,9 @@ class Policy(Frozen):
     approval: Literal["automatic", "manual"] = "automatic"
     new_peers: Literal["pin", "refuse"] = "pin"
 
+    def to_toml(self) -> str:
+        return "".join(f"{name} = {json.dumps(value, ensure_ascii=False)}\n" for name, value in self)
+
 
 class RuleError(PolicyError):
     """A refusal whose two parts may be sent: they name rules and columns, and no count of rows."""
