@@ -18,6 +18,7 @@ _GOOD = 0.6
 _USELESS = 0.95
 _SINGULAR_VALUES = 100
 
+NOT_CONVERGED = "The fit reached its limit of rounds before it converged. Its scores still hold."
 NOTES = (
     "The score of an absent column is measured at the sites that have it. It assumes that the receiving site "
     "resembles them, given the columns that they share.",
@@ -116,7 +117,7 @@ def _about_fit(facts: Facts, outcome: Outcome, options: FitOptions) -> Iterator[
     if isinstance(predictor, Gaussian | Factor) and (twins := _collinear(facts, predictor)):
         yield f"The columns {listed(twins)} are nearly collinear. Their scores hold only while a twin is observed."
     if not outcome.converged:
-        yield "The fit reached its limit of rounds before it converged. The fills are usable; see their scores."
+        yield NOT_CONVERGED
     if stuck := [site for site, pattern in layout.pattern_of.items() if outcome.ranks[pattern:][:1] == [0]]:
         yield f"MACOMSS found rank 0 for {listed(stuck)}, so the fills there are column means."
     if (overall := outcome.scores.overall(facts)) is None:

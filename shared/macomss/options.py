@@ -1,8 +1,10 @@
 """What a user chooses: how to fit, and how to fill."""
 
-from typing import Literal
+from typing import Literal, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from macomss.errors import InputError
 
 Method = Literal["auto", "macomss", "factor", "gaussian"]
 Weights = Literal["paper", "stacked"]
@@ -43,3 +45,17 @@ class FillOptions(Frozen):
     fill: Fill = "valid"
     denoise: bool = Field(default=False, description="Replace observed cells too.")
     level: float = Field(default=0.9, ge=0.5, le=0.99, description="Coverage of the intervals.")
+
+
+Options = TypeVar("Options", FitOptions, FillOptions)
+
+
+def checked(kind: type[Options], **values: object) -> Options:
+    """Options from a user, with a one-line error."""
+    try:
+        return kind.model_validate(values)
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise InputError(
+            f"The option {first['loc'][0]} cannot be {first['input']!r}. {first['msg']}."
+        ) from None

@@ -61,7 +61,7 @@ def pack(record: BaseModel, *, kind: str, version: int) -> bytes:
     return save({**tensors, "json": np.frombuffer(text.encode(), np.uint8)})
 
 
-def unpack(shape: type[Record], data: bytes, *, kind: str, version: int) -> Record:
+def _open(data: bytes, expected: str) -> tuple[str, int, object]:
     try:
         tensors = load(data)
 
@@ -69,9 +69,17 @@ def unpack(shape: type[Record], data: bytes, *, kind: str, version: int) -> Reco
             return tensors[fields["$array"]] if isinstance(fields.get("$array"), str) else fields
 
         envelope = json.loads(tensors["json"].tobytes(), object_hook=revive)
-        found_kind, found_version, body = str(envelope["kind"]), int(envelope["version"]), envelope["body"]
+        return str(envelope["kind"]), int(envelope["version"]), envelope["body"]
     except (SafetensorError, LookupError, TypeError, ValueError, OverflowError, RecursionError) as error:
-        raise FormatError(f"This is not a macomss {kind}, or it is damaged.") from error
+        raise FormatError(f"This is not a macomss {expected}, or it is damaged.") from error
+
+
+def kind_of(data: bytes, *, expected: str) -> str:
+    return _open(data, expected)[0]
+
+
+def unpack(shape: type[Record], data: bytes, *, kind: str, version: int) -> Record:
+    found_kind, found_version, body = _open(data, kind)
     if found_kind != kind:
         raise FormatError(f"Expected a macomss {kind}, but found a {found_kind[:40]}.")
     if found_version != version:

@@ -12,6 +12,7 @@ from macomss.statistics.folds import Parts
 from macomss.symmetric import from_packed
 
 _LEAST_NOISE = 1e-4
+_LONGEST_LEAP = 0.2
 _NOISE_PSEUDO_ROWS = 5.0  # draw each column's noise toward the typical column's
 
 
@@ -83,7 +84,11 @@ class FactorEM(Iteration):
         centre = second[0, 1:]
         values, vectors = np.linalg.eigh(second[1:, 1:] - np.outer(centre, centre))
         loadings = updated[:, 1:] @ (vectors * np.sqrt(np.maximum(values, 1e-6))) @ vectors.T
-        self._fit = Factor(mean=updated[:, 0] + updated[:, 1:] @ centre, loadings=loadings, noise=noise)
+        plain = np.column_stack([np.log(noise) / 4, updated[:, 0] + updated[:, 1:] @ centre, loadings])
+        before = np.column_stack([np.log(fit.noise) / 4, current])
+        leap = self._anderson.leap(before.ravel(), plain.ravel()).reshape(plain.shape)
+        after = plain + leap / max(np.abs(leap).max() / _LONGEST_LEAP, 1.0)
+        self._fit = Factor(mean=after[:, 1], loadings=after[:, 2:], noise=np.exp(4 * after[:, 0]))
         self.change = float(np.sqrt(rows) * _distance(fit, self._fit))
 
 

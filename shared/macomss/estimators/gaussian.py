@@ -3,7 +3,7 @@
 import numpy as np
 
 from macomss.arrays import Floats
-from macomss.estimators.iteration import Anderson, Iteration
+from macomss.estimators.iteration import Iteration
 from macomss.estimators.steps import Steps, ask
 from macomss.predictors.gaussian import Gaussian
 from macomss.statistics.expectations import ExpectedGram
@@ -16,15 +16,10 @@ class GaussianEM(Iteration):
         super().__init__(parts)
         self.pseudo_rows = pseudo_rows
         self._fit = Gaussian(mean=np.zeros(len(covariance)), covariance=to_packed(covariance))
-        self._anderson = Anderson()
 
     @property
     def fit(self) -> Gaussian:
         return self._fit
-
-    def widen(self) -> None:
-        super().widen()
-        self._anderson = Anderson()
 
     def step(self, stage: str) -> Steps[None]:
         fit, width = self._fit, self._fit.width
@@ -37,7 +32,7 @@ class GaussianEM(Iteration):
 
         before = np.concatenate([fit.mean, fit.covariance])
         plain = np.concatenate([fit.mean + shift, to_packed(covariance)])
-        leap = self._anderson.extrapolate(before, plain) - plain
+        leap = self._anderson.leap(before, plain)
         # An extrapolation may not take more than half of the variance out of any direction.
         while not _is_positive(covariance / 2 + from_packed(leap[width:])) and np.abs(leap).max() > 1e-9:
             leap /= 2

@@ -11,6 +11,8 @@ from macomss.predictors.factor import Factor
 from macomss.predictors.gaussian import Gaussian
 from macomss.statistics.folds import Parts
 
+_TOLERANCE = 0.15  # standard errors
+
 
 class Iteration(ABC):
     """A fit in progress. It can be paused to be compared with others, and go on with more rows."""
@@ -18,6 +20,7 @@ class Iteration(ABC):
     def __init__(self, parts: Parts | None) -> None:
         self.parts = parts
         self.change: float | None = None  # the last step, in standard errors
+        self._anderson = Anderson()
 
     @property
     @abstractmethod
@@ -29,37 +32,43 @@ class Iteration(ABC):
 
     @property
     def converged(self) -> bool:
-        return self.change is not None and self.change < TOLERANCE
+        return self.change is not None and self.change < _TOLERANCE
 
     def widen(self) -> None:
         """Go on with all rows."""
         self.parts, self.change = None, None
+        self._anderson.retarget()
 
-    def run(self, stage: str, rounds: int, tolerance: float | None = None) -> Steps[None]:
+    def run(self, stage: str, rounds: int) -> Steps[None]:
         for _ in range(rounds):
-            if self.change is not None and self.change < (tolerance or TOLERANCE):
+            if self.converged:
                 return
             yield from self.step(stage)
-
-
-TOLERANCE = 0.1
 
 
 class Anderson:
     """Anderson acceleration: extrapolate to the fixed point that the last few steps point at."""
 
     def __init__(self) -> None:
-        self._history: deque[tuple[Floats, Floats]] = deque(maxlen=8)
+        self._last: tuple[Floats, Floats] | None = None
+        self._differences: deque[tuple[Floats, Floats]] = deque(maxlen=12)
 
-    def extrapolate(self, before: Floats, after: Floats) -> Floats:
+    def retarget(self) -> None:
+        """The fixed point has moved, but the slow directions are the same, so what is known of them stays."""
+        self._last = None
+
+    def leap(self, before: Floats, after: Floats) -> Floats:
+        """What to add to `after`, the result of one plain step from `before`."""
         step = after - before
-        if self._history and step @ step > 2 * (self._history[-1][1] @ self._history[-1][1]):
-            self._history.clear()
-        self._history.append((after, step))
-        if len(self._history) == 1:
-            return after
-        points, steps = (np.diff(np.array(each), axis=0) for each in zip(*self._history, strict=True))
+        if self._last:
+            if step @ step > 2 * (self._last[1] @ self._last[1]):
+                self._differences.clear()
+            self._differences.append((after - self._last[0], step - self._last[1]))
+        self._last = after, step
+        if not self._differences:
+            return np.zeros_like(after)
+        points, steps = (np.array(each) for each in zip(*self._differences, strict=True))
         gram = steps @ steps.T
         # The ridge keeps rounding error in the totals from being amplified.
-        gram += np.diag(1e-4 * np.diag(gram) + 1e-20)
-        return np.asarray(after - np.linalg.solve(gram, steps @ step) @ points)
+        gram += np.diag(1e-3 * np.diag(gram) + 1e-20)
+        return np.asarray(-np.linalg.solve(gram, steps @ step) @ points)

@@ -19,6 +19,7 @@ from macomss.summary import Column
 from macomss.symmetric import from_packed
 
 _CLIP = 5.0  # standard deviations; real laboratory values do lie four out, and they carry information
+_TAIL = 10.0
 _ERROR = 10.0  # a cell this many times the clipping limit is an entry error
 _SKEWED = 1.0
 _ZERO_SHARE = 0.05  # whole numbers with this many zeros and a right tail are counts
@@ -151,8 +152,10 @@ def _draft(
     offset = np.where(kinds == "count", 1.0, 2.0 ** (shape.bits - 1)) * logged
 
     low, high = shape.mean - _CLIP * shape.sd, shape.mean + _CLIP * shape.sd
-    # The approximate log2 runs low by up to 0.09. The second term spares a rare value from the clipping.
-    high = np.where(logged, np.maximum(high, 2.0 ** (shape.bits + 0.09 + _CLIP * shape.bits_sd)), high)
+    # A right tail is followed as far as its logarithm suggests, but a log-normal can overshoot a hundredfold.
+    furthest = np.maximum(shape.mean + _TAIL * shape.sd, 2.0 ** (shape.bits + 2))
+    tail = np.minimum(2.0 ** (shape.bits + 0.09 + _CLIP * shape.bits_sd), furthest)  # the log2 runs 0.09 low
+    high = np.where(logged, np.maximum(high, tail), high)
     low = np.where(logged, np.maximum(low, 0.0), low)
     for index, column in enumerate(columns):
         at = slice(layout.first[index], layout.first[index + 1] if index + 1 < len(columns) else None)

@@ -14,6 +14,7 @@ from macomss.predictors.fit import Fit
 from macomss.statistics.errors import STEPS, HeldOutErrors, Trial, scorable
 
 _FEWEST_CELLS = 5
+_WORST = 4.0  # a column counts as at most this bad, so that one cannot decide between two methods
 _PSEUDO_CELLS = 20.0  # a column with few held-out cells borrows from the others
 
 
@@ -33,7 +34,8 @@ class Scores:
         blanks = np.maximum(rows - facts.observed_in(None)[:, first], 0.02 * rows)
         # Weighting by θ keeps a test that is seldom ordered, and so nearly all blank, from deciding alone.
         weights = blanks * theta * ~np.isnan(self.error)
-        return float((np.nan_to_num(self.error) * weights).sum() / weights.sum()) if weights.any() else None
+        capped = np.minimum(np.nan_to_num(self.error), _WORST)
+        return float((capped * weights).sum() / weights.sum()) if weights.any() else None
 
 
 def scored_cells(facts: Facts) -> Bools:

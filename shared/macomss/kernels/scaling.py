@@ -60,3 +60,15 @@ def reweight(z: Floats, seen: Bools, members: Floats, weights: Floats) -> Floats
         for j in range(len(row)):
             line[j] = row[j] * (by_shared[j] * shared + by_all[j] * whole)
     return out
+
+
+@kernel
+def keep_observed(values: Floats, fills: Floats, out: Floats, denoise: bool) -> None:
+    """The fills, under the observed values of the leading columns. With `denoise` the fills lie on top."""
+    for i in range(len(values)):
+        row, filled, line = values[i], fills[i], out[i]
+        for j in range(len(row)):
+            use_fill = filled[j] == filled[j] if denoise else row[j] != row[j]
+            line[j] = filled[j] if use_fill else row[j]
+        for j in range(len(row), len(filled)):
+            line[j] = filled[j]

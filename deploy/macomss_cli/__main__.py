@@ -1,0 +1,3 @@
+from macomss_cli.main import main
+
+main()

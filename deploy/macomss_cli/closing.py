@@ -1,0 +1,105 @@
+"""What a user sees of a run at the terminal: its progress, then its summary and report files."""
+
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Literal
+
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from macomss import __version__
+from macomss.options import Frozen
+from macomss.secure.files import write_private
+from macomss.summary import Summary
+from macomss_site.tables import SiteResult
+
+_QUIET_SECONDS = 2.0
+
+
+class Report(Frozen):
+    """report.json."""
+
+    version: Literal[1] = 1
+    macomss: str = __version__
+    model: Summary
+    sites: dict[str, SiteResult]
+
+
+def printable(text: str) -> Text:
+    """Names come from users' files: they are neither markup nor terminal control codes."""
+    return Text("".join(letter if letter.isprintable() else " " for letter in text))
+
+
+@contextmanager
+def working() -> Iterator[Callable[[str], None]]:
+    """A spinner on a terminal; elsewhere, a line every few seconds."""
+    console = Console(stderr=True, soft_wrap=True)
+    if console.is_terminal:
+        with console.status("Starting") as status:
+            yield lambda text: status.update(printable(text))
+        return
+    last = time.monotonic()
+
+    def say(text: str) -> None:
+        nonlocal last
+        if time.monotonic() - last > _QUIET_SECONDS:
+            last = time.monotonic()
+            console.print(printable(text))
+
+    yield say
+
+
+def finish(out: Path, summary: Summary, results: Mapping[str, SiteResult]) -> None:
+    report = Report(model=summary, sites=dict(results))
+    write_private(out / "report.json", report.model_dump_json(indent=1).encode())
+    console = Console(highlight=False)
+    console.print(_sites(summary, results))
+    lines = [_model(summary)]
+    for site, result in results.items():
+        lines += [f"Note: {notice if site in notice else f'{site}: {notice}'}" for notice in result.notices]
+    lines += [f"Warning: {warning}" for warning in summary.warnings]
+    lines.append(f"Completed tables are in {out}, and masks of the filled cells in {out / 'mask'}.")
+    lines.append(f"Each column's score is in {out / 'report.html'} and report.json.")
+    for line in lines:
+        console.print(printable(line), style="yellow" if line.startswith("Warning") else "", soft_wrap=True)
+
+
+def _sites(summary: Summary, results: Mapping[str, SiteResult]) -> Table:
+    table = Table(box=None, pad_edge=False)
+    table.add_column("Site", overflow="fold")
+    for heading in (
+        "Rows",
+        "Absent\ncolumns",
+        "Blank\ncells",
+        "Cells\nfilled",
+        "Good",
+        "Weak",
+        "As the\nmean",
+    ):
+        table.add_column(heading, justify="right")
+    for site, result in results.items():
+        verdicts = Counter(trust.verdict for trust in summary.trust if trust.site == site)
+        table.add_row(
+            printable(site),
+            f"{result.rows:,}",
+            f"{len(result.absent)} of {result.columns}",
+            f"{result.blank_cells / max(result.rows * result.columns, 1):.0%}",
+            f"{result.filled_cells:,}",
+            *map(str, (verdicts["good"], verdicts["weak"], verdicts["no better than the mean"])),
+        )
+    table.caption = "The last three count columns by how well their held-out cells were filled."
+    table.caption_justify = "left"
+    return table
+
+
+def _model(summary: Summary) -> str:
+    chosen = next(candidate for candidate in summary.candidates if candidate.chosen)
+    rank = (
+        "" if "rank" in chosen.label else ", full rank" if summary.rank is None else f", rank {summary.rank}"
+    )
+    score = "" if chosen.error is None else f" Held-out error: {chosen.error:.2f} of the column mean's."
+    return f"Model: {chosen.label}{rank}; {summary.rounds} rounds.{score}"

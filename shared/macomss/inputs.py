@@ -1,0 +1,91 @@
+"""NumPy arrays and pandas and polars frames, as `Imputer` reads them and hands them back."""
+
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from macomss.arrays import Floats
+from macomss.errors import InputError
+from macomss.table import Cells, LocalColumn, MemoryTable, content_keys
+
+
+def is_frame(data: object) -> bool:
+    pandas = sys.modules.get("pandas")
+    return isinstance(data, pl.DataFrame) or (pandas is not None and isinstance(data, pandas.DataFrame))
+
+
+def as_matrix(data: Any) -> Floats:
+    try:
+        if hasattr(data, "toarray") or np.iscomplexobj(data):
+            raise TypeError
+        values = np.ma.filled(data.astype(np.float64), np.nan) if np.ma.isMaskedArray(data) else data
+        matrix = np.ascontiguousarray(values, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(
+            "An array must be dense and hold real numbers. For text, pass a DataFrame."
+        ) from None
+    if matrix.ndim != 2 or 0 in matrix.shape:
+        raise InputError(f"Expected a table of rows × columns, but got an array of shape {matrix.shape}.")
+    return matrix
+
+
+def array_table(matrix: Floats, names: Sequence[str]) -> MemoryTable:
+    if matrix.shape[1] != len(names):
+        raise InputError(f"The array has {matrix.shape[1]} columns, but the model has {len(names)}.")
+    if np.isinf(np.fmax.reduce(matrix, axis=None)) or np.isinf(np.fmin.reduce(matrix, axis=None)):
+        row, column = np.argwhere(np.isinf(matrix))[0]
+        raise InputError(f"Row {row}, column {column} is infinite. Use NaN for a blank.")
+    columns = tuple(LocalColumn(name=name) for name in names)
+    return MemoryTable(columns, Cells(matrix, content_keys(columns, matrix)))
+
+
+def as_polars(frame: Any) -> pl.DataFrame:
+    if isinstance(frame, pl.DataFrame):
+        return frame
+    names = [str(name) for name in frame.columns]
+    if twice := next((name for place, name in enumerate(names) if name in names[:place]), None):
+        raise InputError(f"The column name '{twice}' appears twice. Rename one of them.")
+    columns = (frame.iloc[:, place] for place in range(len(names)))
+    # A column of mixed objects is read as the text that a file would hold.
+    typed = (column.infer_objects() if column.dtype == object else column for column in columns)
+    plain = (column.map(str, na_action="ignore") if column.dtype == object else column for column in typed)
+    return pl.DataFrame({name: pl.from_pandas(column) for name, column in zip(names, plain, strict=True)})
+
+
+def like(original: Any, result: pl.DataFrame) -> Any:
+    """A new table, in the library that the original came from."""
+    return result if isinstance(original, pl.DataFrame) else result.to_pandas()
+
+
+def completed_like(original: Any, before: pl.DataFrame, after: pl.DataFrame) -> Any:
+    """The completed rows, with the original's index, names and, where the fills allow, types."""
+    if isinstance(original, pl.DataFrame):
+        return after
+    pandas = sys.modules["pandas"]
+    columns = []
+    for place, series in enumerate(after.iter_columns()):
+        new = series.to_pandas().set_axis(original.index)
+        if place < before.width:
+            old = original.iloc[:, place]
+            unchanged = series.equals(before.to_series(place), check_dtypes=True)
+            new = old if unchanged else _typed_like(old, new, before.to_series(place), series)
+        columns.append(new)
+    names = [*original.columns, *after.columns[before.width :]]
+    table = pandas.concat(columns, axis=1)
+    return table.set_axis(original.columns if len(names) == before.width else names, axis=1)
+
+
+def _typed_like(old: Any, new: Any, before: pl.Series, after: pl.Series) -> Any:
+    if old.dtype == object:
+        kept = before.is_not_null() & (before == after if before.dtype == after.dtype else True)
+        return old.where(kept.fill_null(False).to_numpy(), new.astype(object).to_numpy())
+    if old.dtype.name == "category":
+        levels = [
+            *old.cat.categories,
+            *(level for level in new.dropna().unique() if level not in old.cat.categories),
+        ]
+        return new.astype(object).astype(type(old.dtype)(levels, ordered=old.dtype.ordered))
+    return new.astype(old.dtype) if before.dtype == after.dtype else new
