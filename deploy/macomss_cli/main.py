@@ -9,6 +9,7 @@ from macomss import __version__
 from macomss.errors import MacomssError
 from macomss_cli import coordinator, site
 from macomss_cli.impute import impute
+from macomss_cli.simulate import simulate
 
 app = typer.Typer(
     help="Fill the gaps in hospital tables without a patient record leaving its hospital.",
@@ -16,6 +17,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,  # its tracebacks can print local variables, which hold cells
 )
+app.command()(simulate)
 app.command()(impute)
 app.add_typer(coordinator.app, name="coordinator")
 app.add_typer(site.app, name="site")

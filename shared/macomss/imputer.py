@@ -135,7 +135,7 @@ class Imputer(_Base):
         """A frame with one row for each filled cell: its row, column, value, se, lower and upper."""
 
         def describe(completion: Completion, filler: Filler, cells: Cells, start: int) -> pl.DataFrame:
-            return completion.intervals(filler.fill(cells, intervals=True), start)
+            return completion.intervals(filler.fill(cells, intervals=True), first_row=start + 1)
 
         return self._like(X, self._by_chunk(self._as_frame(X), site, self._fill_options(level), describe))
 
