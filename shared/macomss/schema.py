@@ -17,8 +17,7 @@ ColumnType = Literal["continuous", "count", "binary", "ordinal", "nominal"]
 Rule = Literal["first", "last", "mean"]
 
 MAX_LEVELS = 50
-
-_MAX_BYTES = 16 << 20
+MAX_SCHEMA_BYTES = 16 << 20
 
 
 def _as_text(value: object) -> object:
@@ -174,16 +173,21 @@ def load_schema(path: Path | str) -> Schema:
     """Read a schema from a TOML or JSON file."""
     try:
         with Path(path).open("rb") as file:
-            data = file.read(_MAX_BYTES + 1)
+            data = file.read(MAX_SCHEMA_BYTES + 1)
     except OSError as error:
         raise InputError(f"Cannot read the schema {path}: {error.strerror}. Check the path.") from None
-    if len(data) > _MAX_BYTES:
-        raise InputError(f"The schema {path} is over {_MAX_BYTES >> 20} MB. Check that it is the right file.")
+    return decode_schema(data, origin=f"The schema {path}")
+
+
+def decode_schema(data: bytes, *, origin: str) -> Schema:
+    if len(data) > MAX_SCHEMA_BYTES:
+        raise InputError(f"{origin} is over {MAX_SCHEMA_BYTES >> 20} MB. Check that it is the right file.")
     try:
         text = data.decode(json.detect_encoding(data))
         content = json.loads(text) if text.lstrip().startswith("{") else tomllib.loads(text)
-    except UnicodeDecodeError:
-        raise InputError(f"The schema {path} is not UTF-8 text. Save it as UTF-8.") from None
+        json.dumps(content, ensure_ascii=False, default=str).encode()  # refuses halves of surrogate pairs
+    except UnicodeError:
+        raise InputError(f"{origin} is not UTF-8 text. Save it as UTF-8.") from None
     except (ValueError, RecursionError) as error:
-        raise InputError(f"The schema {path} is not valid TOML or JSON: {error}.") from None
-    return parse_schema(content, origin=f"The schema {path}")
+        raise InputError(f"{origin} is not valid TOML or JSON: {error}.") from None
+    return parse_schema(content, origin=origin)

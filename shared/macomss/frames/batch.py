@@ -35,6 +35,16 @@ def layout_for(
     ]
 
 
+def lacking(header: Sequence[str], schema: Schema, like: Reading | None) -> list[str]:
+    """The site's own columns that a batch lacks. Added as blanks, they are filled in the site's own terms."""
+    own = [column for column in like.layout if column.modelled] if like else []
+    names = [column.reading.name for column in declare(header, schema, _NAME)]
+    places = match([column.name for column in own], names)
+    return [
+        c.source for c, place in zip(own, places, strict=True) if place is None and c.source not in header
+    ]
+
+
 def _typed(declared: Declared, column: Column | None, earlier: ColumnReading | None) -> ColumnReading:
     reading = declared.reading
     if not reading.modelled:

@@ -59,6 +59,11 @@ class Completion:
             column = _blanked(columns[place], states == INAPPLICABLE)
             if slot.levels is None:
                 columns[place] = _with_numbers(column, rows, slot.in_own_unit(values[rows]), slot, options)
+            elif column.dtype == pl.Null:
+                levels = pl.Series("cell", slot.typed_levels)
+                columns[place] = _put(
+                    column.cast(levels.dtype), rows, levels[slot.level_places(values[rows])]
+                )
             else:
                 levels = pl.Series("cell", slot.levels, pl.String)[slot.level_places(values[rows])]
                 columns[place] = _with_levels(column, rows, levels)
@@ -147,7 +152,8 @@ def _with_numbers(
     dtype, whole = column.dtype, bool((values == np.round(values)).all() and (np.abs(values) < 2**53).all())
     if dtype == pl.Null:
         coded = slot.column.whole and options.fill == "valid" and whole
-        column = column.cast(dtype := pl.Int64() if coded else pl.Float64())
+        dtype = pl.String() if slot.spreadsheet else pl.Int64() if coded else pl.Float64()
+        column = column.cast(dtype)
     if not len(rows):
         return column
     if dtype == pl.Float64:
@@ -170,6 +176,6 @@ def _with_levels(column: pl.Series, rows: Ints, levels: pl.Series) -> pl.Series:
         truths = {level: level_key(level) for level in levels.unique().to_list()}
         if set(truths.values()) <= {"true", "false"}:
             return _put(column, rows, levels.is_in([level for level, key in truths.items() if key == "true"]))
-    elif column.dtype != pl.Null and (same := cast_whole(levels, column.dtype)) is not None:
+    elif (same := cast_whole(levels, column.dtype)) is not None:
         return _put(column, rows, same)
     return _put(as_text(column), rows, levels)

@@ -1,5 +1,6 @@
 """Where each of a model's targets goes in a site's table, and how its fills are said in the site's terms."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,6 +14,8 @@ from macomss.frames.formulas import defuse
 from macomss.frames.spelling import Mark, level_key
 from macomss.names import match
 from macomss.summary import Column
+
+_WHOLE = re.compile(r"0|-?[1-9][0-9]{0,14}")
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,14 @@ class Slot:
             own.get(level_key(label)) or (defuse(label) if self.spreadsheet else label)
             for label in self.column.labels
         )
+
+    @cached_property
+    def typed_levels(self) -> Sequence[bool] | Sequence[int] | Sequence[str]:
+        """The levels for a column that has no cell yet, and so no type of its own."""
+        levels = self.levels or ()
+        if set(levels) <= {"true", "false"}:
+            return [level == "true" for level in levels]
+        return list(map(int, levels)) if all(map(_WHOLE.fullmatch, levels)) else levels
 
     def level_places(self, values: Floats) -> Ints:
         if self.column.labels is not None:

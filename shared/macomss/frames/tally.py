@@ -80,7 +80,9 @@ def proven_mark(marks: Counter[str]) -> Mark | None:
 def column_mark(tally: Tally, table_mark: Mark | None, table: str) -> Mark:
     """A column's decimal mark: by its own cells, else by the table's."""
     mark = proven_mark(tally.marks) or table_mark
-    if mark is None and tally.marks["?"]:
+    points, commas = tally.marks["."], tally.marks[","]
+    mixed = 20 * min(points, commas) > points + commas
+    if (mark is None or mixed) and tally.marks["?"]:
         raise CellError(
             f"{table}: column '{tally.reading.source}' has numbers written like 1,234 or 1.234, and nothing "
             "shows whether that mark is the decimal mark. Say which is, in a schema: [reading] decimal = "

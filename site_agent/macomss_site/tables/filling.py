@@ -4,13 +4,14 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
 import polars as pl
 
 from macomss.arrays import Floats
 from macomss.errors import InputError
+from macomss.filler import Filler
 from macomss.fills import Fills
 from macomss.frames import Reading
 from macomss.frames.completion import ROW_NUMBER, Completion
@@ -22,9 +23,6 @@ from macomss_site.tables.cluster import cluster_map
 from macomss_site.tables.disk import scratch_in
 from macomss_site.tables.forms import Form, Piece, join_pieces, write_piece
 from macomss_site.tables.spool import read_part
-
-if TYPE_CHECKING:
-    from macomss.filler import Filler
 
 Output = Literal["completed", "mask", "intervals", "draws"]
 
@@ -43,11 +41,11 @@ class Filling:
     """Everything that a thread or a Dask worker needs to fill a part."""
 
     reading: Reading
-    filler: "Filler"
+    filler: Filler
     options: FillOptions
     form: Form
     draws: int = 0
-    typed: bool = False  # write text that holds numbers as numbers
+    untyped: bool = False  # the source held its numbers as text
 
     def write(
         self,
@@ -72,6 +70,12 @@ class Filling:
             for output, target in targets.items():
                 (scratch / output).replace(target)
         return sum(part.blank for part in done), sum(part.filled for part in done)
+
+    @property
+    def numeric(self) -> set[str]:
+        """The columns whose text is written as numbers, in a form that tells the two apart."""
+        roles = ("number", "kept") if self.untyped else ("number",) if self.form == "json" else ()
+        return {column.source for column in self.reading.layout if column.role in roles}
 
     def _check(self, targets: Mapping[Output, Path]) -> None:
         if "draws" not in targets:
@@ -106,9 +110,7 @@ class _PartWork:
             reading.layout, frame, states, filler.targets, decimal=reading.decimal, spreadsheet=form == "csv"
         )
         fills = _joined((filler.fill(c, intervals="intervals" in self.outputs) for c in chunks), len(keys))
-        numeric = {
-            column.source for column in reading.layout if column.role == "number" and self.filling.typed
-        }
+        numeric = self.filling.numeric
         pieces = {}
         for output, draw, rows in self._frames(completion, fills, chunks, first_row):
             piece = self.scratch / f"{output}-{draw}-{first_row}"

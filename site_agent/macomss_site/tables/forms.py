@@ -3,10 +3,12 @@
 import shutil
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from math import isfinite
 from pathlib import Path
 from typing import BinaryIO, Literal
 
 import polars as pl
+import pyarrow.parquet as pq
 from pydantic_core import to_json
 
 from macomss.frames.series import as_text, cast_whole, columns_of, frame_of, plain_numbers
@@ -15,6 +17,8 @@ from macomss_site.tables.disk import create
 from macomss_site.tables.spool import common_type, conform, read_part, write_part
 
 Form = Literal["csv", "parquet", "json"]
+
+_NO_QUANTITY = r"^\s*[-+]?(0\d|\d{16})"  # as a number, it would lose its leading zeros or last digits
 
 
 @dataclass(frozen=True)
@@ -78,8 +82,6 @@ def _write_csv(frame: pl.DataFrame, file: BinaryIO, decimal: Mark) -> None:
 
 
 def _join_parquet(pieces: Sequence[Piece], file: BinaryIO) -> None:
-    import pyarrow.parquet as pq
-
     types = dict(pieces[0].types)
     for piece in pieces:
         types = {name: common_type(dtype, piece.types[name]) for name, dtype in types.items()}
@@ -93,7 +95,7 @@ def _join_parquet(pieces: Sequence[Piece], file: BinaryIO) -> None:
 
 def _typed(column: pl.Series, decimal: Mark) -> pl.Series:
     """Numbers, unless a cell such as "<0.01" has to come back as typed."""
-    if column.dtype != pl.String:
+    if column.dtype != pl.String or column.str.contains(_NO_QUANTITY).any():
         return column
     numbers = plain_numbers(column.str.strip_chars(), decimal)
     if not all(map(is_blank, column.filter(numbers.is_null()).drop_nulls().unique().to_list())):
@@ -110,5 +112,8 @@ def _json_cells(column: pl.Series, decimal: Mark) -> list[object]:
     typed = _typed(column, decimal)
     if typed.dtype != pl.String:
         return _python_cells(typed)
-    pairs = zip(plain_numbers(column, decimal).to_list(), column.to_list(), strict=True)
-    return [text if number is None else number for number, text in pairs]
+    numbers = plain_numbers(column.set(column.str.contains(_NO_QUANTITY), None), decimal).to_list()
+    return [
+        text if number is None or not isfinite(number) else number
+        for number, text in zip(numbers, column, strict=True)
+    ]

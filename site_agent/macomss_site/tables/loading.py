@@ -2,26 +2,24 @@
 
 import hashlib
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-import polars as pl
 
 from macomss.arrays import Keys
 from macomss.errors import InputError
 from macomss.frames import Reading, scan
 from macomss.frames.column import BLANK, States
 from macomss.frames.notices import StateCounts, listed
-from macomss.names import match
 from macomss.parallel import ordered_map
 from macomss.schema import Schema
 from macomss.table import Cells
 from macomss_site.tables.disk import create, scratch_in
-from macomss_site.tables.pivot import pivoted
-from macomss_site.tables.snapshot import KEYS, MANIFEST, ROWS, VALUES, Manifest, Snapshot
-from macomss_site.tables.sources import Source, is_url, read_source, source_name, table_stem
+from macomss_site.tables.gathering import gather
+from macomss_site.tables.snapshot import KEYS, LONG, MANIFEST, ROWS, VALUES, Manifest, Snapshot
+from macomss_site.tables.sources import Source, is_url, source_name, table_stem
 from macomss_site.tables.sources.context import Context
 from macomss_site.tables.spool import Spool, read_part
 
@@ -29,69 +27,54 @@ _IDS_COMPARED = 1 << 22
 
 
 def open_table(
-    source: Source | Sequence[Source],
+    source: Source | Sequence[Source | Snapshot],
     schema: Schema,
     *,
     folder: Path,
     scheduler: str | None = None,
     name: str | None = None,
     title: str | None = None,
+    receipts: Mapping[str, str] | None = None,
 ) -> Snapshot:
     """Read a file, a Parquet folder or a database URL into `folder`. Several sources are read as one table.
 
     `name` is the site's, which picks its section of the schema; it defaults to the source's stem.
-    `title` is what messages call the table, if not by its path.
+    `title` is what messages call the table, if not by its path. `receipts` are stored with it.
     """
     sources = [source] if isinstance(source, str | Path) else list(source)
-    stem = table_stem(sources[0])
-    schema = schema.for_site(name or stem)
+    fresh = [source for source in sources if not isinstance(source, Snapshot)]
+    stem = sources[0].stem if isinstance(sources[0], Snapshot) else table_stem(sources[0])
     if (folder / MANIFEST).exists():
-        raise InputError(
-            f"{folder} already holds a table, and a stored table never changes. Use a new folder."
-        )
+        raise InputError(f"{folder} already holds a table, which never changes. Use a new folder.")
     with scratch_in(folder) as scratch:
-        context = Context(title or source_name(sources[0]), schema, scratch)
-        spool = Spool(scratch / ROWS, _frames(sources, context))
-        if schema.long is not None and spool.parts:
-            schema, frames = pivoted(spool, context)
-            spool = Spool(scratch / "wide" / ROWS, frames)
-        reading = scan(lambda: spool, schema, name=context.name, semicolons=context.semicolons)
-        counts, digest, notices = _write_cells(spool, reading, scratch)
+        title = title or " + ".join(map(source_name, fresh))
+        context = Context(title, schema.for_site(name or stem), scratch)
+        table = gather(sources, context)
+        reading = scan(lambda: table.rows, table.schema, name=title, semicolons=context.semicolons)
+        counts, digest, notices = _write_cells(table.rows, reading, scratch)
         notices = [*context.notices, *reading.notices, *counts.notices(), *notices]
         manifest = Manifest(
             name=name or stem,
             stem=stem,
             suffix=".parquet" if context.parquet else ".csv",
-            inputs=tuple(str(Path(source).resolve()) for source in sources if not is_url(source)),
+            inputs=tuple(str(Path(source).resolve()) for source in fresh if not is_url(source)),
             digest=digest,
-            heights=tuple(spool.heights),
+            heights=tuple(table.rows.heights),
             blanks=tuple(counts.counts[BLANK].tolist()),
+            untyped=context.untyped,
+            long_header=None if table.long is None else tuple(table.long.types),
+            receipts=dict(receipts or {}),
             reading=reading.model_copy(update={"notices": tuple(dict.fromkeys(notices))}),
         )
-        with create(scratch / MANIFEST, durable=True) as file:
+        with create(scratch / MANIFEST) as file:
             file.write(manifest.model_dump_json().encode())
-        shutil.rmtree(folder / ROWS, ignore_errors=True)
-        for made in (spool.parts[0].parent, scratch / VALUES, scratch / KEYS, scratch / MANIFEST):
-            made.replace(folder / made.name)  # the manifest last, since it says that the rest is whole
+        for part, spool in ((ROWS, table.rows), (LONG, table.long)):
+            shutil.rmtree(folder / part, ignore_errors=True)
+            if spool is not None:
+                spool.folder.replace(folder / part)
+        for part in (VALUES, KEYS, MANIFEST):  # the manifest last, since it says that the rest is whole
+            (scratch / part).replace(folder / part)
     return Snapshot(folder, scheduler=scheduler)
-
-
-def _frames(sources: Sequence[Source], context: Context) -> Iterator[pl.DataFrame]:
-    """A later source's columns take the names of the earlier ones that they match."""
-    known: dict[str, None] = {}
-    for source in sources:
-        earlier = list(known)
-        for frame in read_source(source, context):
-            places = match(frame.columns, earlier) if earlier else [None] * frame.width
-            if earlier and all(place is None for place in places):
-                raise InputError(
-                    f"{context.name}: the added rows share no column with the table. Check them."
-                )
-            frame.columns = [
-                n if p is None else earlier[p] for n, p in zip(frame.columns, places, strict=True)
-            ]
-            known |= dict.fromkeys(frame.columns)
-            yield frame
 
 
 def _parse_part(reading: Reading, path: Path) -> tuple[Cells, States, bytes]:
@@ -108,8 +91,8 @@ def _write_cells(spool: Spool, reading: Reading, folder: Path) -> tuple[StateCou
     digest = hashlib.sha256("".join(column.model_dump_json() for column in reading.columns).encode())
     keys: list[Keys] = []
     with (
-        create(folder / VALUES, durable=True) as values_file,
-        create(folder / KEYS, durable=True) as keys_file,
+        create(folder / VALUES) as values_file,
+        create(folder / KEYS) as keys_file,
     ):
         for cells, states, part_digest in ordered_map(partial(_parse_part, reading), spool.parts):
             values_file.write(cells.values.astype("<f8", copy=False).ravel().data)

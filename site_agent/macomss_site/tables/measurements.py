@@ -31,6 +31,10 @@ _DURATION = re.compile(r"(-?)(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
 _TIME_FORMS = "Write times as hours, as HH:MM, or as ISO dates such as 2024-01-31 08:00."
 
 
+def is_long(spec: LongSpec, header: Sequence[str]) -> bool:
+    return find(spec.code or _OMOP["code"][0], header) is not None
+
+
 def locate(spec: LongSpec, header: Sequence[str], context: Context) -> dict[str, list[int]]:
     """The columns that hold each part of a measurement. A later one stands in for a blank."""
     places = {}

@@ -2,19 +2,18 @@
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, get_args
+from typing import get_args
 
 from pydantic import Field
 
 from macomss.errors import InputError
 from macomss.frames.slots import slots_for
 from macomss.options import FillOptions, Frozen
+from macomss.site_model import SiteModel
 from macomss_site.tables.filling import Filling, Output
+from macomss_site.tables.forms import Form
 from macomss_site.tables.snapshot import Snapshot
 from macomss_site.tables.sources import Source, is_parquet, is_url, table_stem
-
-if TYPE_CHECKING:
-    from macomss.site_model import SiteModel
 
 
 class SiteResult(Frozen):
@@ -33,7 +32,7 @@ class SiteResult(Frozen):
 
 def write_outputs(
     snapshot: Snapshot,
-    site_model: "SiteModel",
+    site_model: SiteModel,
     out: Path,
     options: FillOptions,
     *,
@@ -46,14 +45,13 @@ def write_outputs(
     skipped = {"intervals": not intervals, "draws": not draws}
     targets = {output: path for output, path in paths.items() if not skipped.get(output)}
     _spare(map(Path, snapshot.manifest.inputs), targets.values())
-    filler = site_model.filler(snapshot.columns, options)
-    filling = Filling(
-        snapshot.reading, filler, options, "csv" if snapshot.suffix == ".csv" else "parquet", draws
+    filling = _filling(
+        snapshot, site_model, options, "csv" if snapshot.suffix == ".csv" else "parquet", draws
     )
     blank, filled = filling.write(
         snapshot.parts, snapshot.manifest.heights, targets, scheduler=snapshot.scheduler
     )
-    slots = slots_for(snapshot.reading.layout, filler.targets)
+    slots = slots_for(snapshot.reading.layout, filling.filler.targets)
     return SiteResult(
         site=site_model.site,
         rows=snapshot.rows,
@@ -65,6 +63,28 @@ def write_outputs(
         files=tuple(map(str, targets.values())),
         notices=(*snapshot.notices, *site_model.warnings),
     )
+
+
+def write_output(
+    snapshot: Snapshot,
+    site_model: SiteModel,
+    target: Path,
+    options: FillOptions,
+    *,
+    output: Output,
+    form: Form,
+    draws: int,
+) -> None:
+    """Write one output, in any form."""
+    filling = _filling(snapshot, site_model, options, form, draws)
+    filling.write(snapshot.parts, snapshot.manifest.heights, {output: target}, scheduler=snapshot.scheduler)
+
+
+def _filling(
+    snapshot: Snapshot, site_model: SiteModel, options: FillOptions, form: Form, draws: int
+) -> Filling:
+    filler = site_model.filler(snapshot.columns, options)
+    return Filling(snapshot.reading, filler, options, form, draws, snapshot.manifest.untyped)
 
 
 def check_output(source: Source, out: Path, *, stem: str | None = None) -> None:

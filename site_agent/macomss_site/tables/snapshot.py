@@ -2,6 +2,7 @@
 
 snapshot.json   the format's version, the reading, and the height of each part
 rows/           the cells as they were given, as Arrow files
+long/           for a pivoted table, its measurements as they were given
 values.f64      the modelled cells, rows × columns, as little-endian doubles
 keys.u64        each row's key
 """
@@ -14,6 +15,7 @@ from pathlib import Path
 from typing import Literal, TypeVar
 
 import numpy as np
+import polars as pl
 from pydantic import Field
 
 from macomss.arrays import Keys
@@ -23,10 +25,11 @@ from macomss.options import Frozen
 from macomss.parallel import ordered_map
 from macomss.table import Cells, LocalColumn, MemoryTable, chunk_rows, content_keys
 from macomss_site.tables.cluster import cluster_map
+from macomss_site.tables.spool import read_part
 
 Result = TypeVar("Result")
 
-MANIFEST, ROWS, VALUES, KEYS = "snapshot.json", "rows", "values.f64", "keys.u64"
+MANIFEST, ROWS, LONG, VALUES, KEYS = "snapshot.json", "rows", "long", "values.f64", "keys.u64"
 HELD_BYTES = 512 << 20  # a table up to this size stays in memory between rounds
 
 _CHUNKS_A_TASK = 4
@@ -41,6 +44,11 @@ class Manifest(Frozen):
     digest: str
     heights: tuple[int, ...]
     blanks: tuple[int, ...] = Field(description="For each modelled column.")
+    untyped: bool = Field(description="The source held its numbers as text.")
+    long_header: tuple[str, ...] | None = None
+    receipts: dict[str, str] = Field(
+        default_factory=dict, description="Of appends, to know one that is retried."
+    )
     reading: Reading
 
 
@@ -110,6 +118,12 @@ class Snapshot:
             return self._held.map(work)
         chunks = _cut(range(self.rows), chunk_rows(len(self.columns)))
         return ordered_map(lambda rows: work(self._files.read(rows)), chunks)
+
+    def given(self) -> Iterator[pl.DataFrame]:
+        """The rows as they were loaded, before any pivot."""
+        long_header = self.manifest.long_header
+        parts = self.parts if long_header is None else sorted((self.folder / LONG).glob("*.arrow"))
+        return (read_part(part, long_header or self.header) for part in parts)
 
     def row_digests(self, columns: Collection[str]) -> Keys:
         """A hash of each row's values in these columns, whatever the order of columns or the row's id."""

@@ -18,12 +18,12 @@ def part_rows(columns: int) -> int:
     return min(1 << 16, max(_PART_CELLS // max(columns, 1), min(2048, 3 * _PART_CELLS // max(columns, 1))))
 
 
-def write_part(frame: pl.DataFrame, path: Path, *, durable: bool = False) -> None:
+def write_part(frame: pl.DataFrame, path: Path) -> None:
     """As an Arrow file, which reads back at the disk's speed. Its columns are only numbered."""
     numbered = frame.clone()
     numbered.columns = [str(place) for place in range(frame.width)]
     table = numbered.to_arrow(compat_level=pl.CompatLevel.newest())
-    with create(path, durable=durable) as file, pa.ipc.new_file(file, table.schema) as writer:
+    with create(path) as file, pa.ipc.new_file(file, table.schema) as writer:
         writer.write_table(table)
 
 
@@ -68,7 +68,7 @@ class Spool:
         self.parts: list[Path] = []
         self.heights: list[int] = []
         self.types: dict[str, pl.DataType] = {}
-        self._folder = folder
+        self.folder = folder
         self._written: list[list[tuple[str, pl.DataType]]] = []
         waiting: list[pl.DataFrame] = []
         for frame in frames:
@@ -96,13 +96,13 @@ class Spool:
         return whole
 
     def _write(self, frame: pl.DataFrame) -> None:
-        self.parts.append(self._folder / f"{len(self.parts):06}.arrow")
+        self.parts.append(self.folder / f"{len(self.parts):06}.arrow")
         self.heights.append(frame.height)
         self._written.append(list(self.types.items()))
-        write_part(frame.rechunk(), self.parts[-1], durable=True)
+        write_part(frame.rechunk(), self.parts[-1])
 
     def _settle(self) -> None:
         """Rewrite the parts that came before a column did, or before its type widened."""
         for path, written in zip(self.parts, self._written, strict=True):
             if written != list(self.types.items()):
-                write_part(conform(read_part(path, dict(written)), self.types), path, durable=True)
+                write_part(conform(read_part(path, dict(written)), self.types), path)

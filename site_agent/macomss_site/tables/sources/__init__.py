@@ -3,9 +3,11 @@
 import re
 from collections.abc import Iterator
 from pathlib import Path, PurePath
+from typing import Literal
 
 import polars as pl
 
+from macomss_site.tables.sources import database, delimited, parquet, records, statistical, text, workbook
 from macomss_site.tables.sources.context import Context
 
 Source = Path | str
@@ -15,6 +17,7 @@ _SUFFIXES = re.compile(
     r"(\.(csv|tsv|tab|txt|dat|json|jsonl|ndjson|parquet|pq|xls[xmb]?|ods|sas7bdat|xpt|dta))?(\.gz)?$",
     re.IGNORECASE,
 )
+_JSON = re.compile(rb'\s*(\[\s*[{\]]|\{\s*"[^"]*"\s*:)')
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
@@ -38,20 +41,29 @@ def source_name(source: Source) -> str:
 
 def is_parquet(path: Path) -> bool:
     try:
-        return path.is_dir() or _magic(path) == b"PAR1"
+        return path.is_dir() or _magic(path).startswith(b"PAR1")
     except OSError:
         return False
 
 
+def form_of(path: Path) -> Literal["csv", "parquet", "json"]:
+    """The form in which a file's rows come back, unless another is asked for."""
+    return (
+        "parquet"
+        if is_parquet(path)
+        else "json"
+        if path.suffix == ".json" or _JSON.match(_magic(path))
+        else "csv"
+    )
+
+
 def _magic(path: Path) -> bytes:
     with path.open("rb") as file:
-        return file.read(4)
+        return file.read(256)
 
 
 def read_source(source: Source, context: Context) -> Iterator[pl.DataFrame]:
     """The kind of file is told by its content where it can be, since suffixes are often wrong."""
-    from macomss_site.tables.sources import database, delimited, parquet, records, statistical, text, workbook
-
     if is_url(source):
         return database.read_query(str(source), context)
     path = Path(source)
@@ -71,12 +83,12 @@ def read_source(source: Source, context: Context) -> Iterator[pl.DataFrame]:
         magic = _magic(path)
     if not magic:
         raise context.error("the file is empty. Check the export that made it.")
-    if magic == b"PAR1" or suffix in (".parquet", ".pq"):
+    if magic.startswith(b"PAR1") or suffix in (".parquet", ".pq"):
         return parquet.read_parquet(path, context)
-    if magic in _WORKBOOKS:
+    if magic.startswith(_WORKBOOKS):
         return workbook.read_workbook(path, context)
-    if suffix in statistical.SUFFIXES:
-        return statistical.read_statistical(path, suffix, context)
-    if suffix in (".json", ".jsonl", ".ndjson"):
+    if kind := statistical.kind_of(magic, suffix):
+        return statistical.read_statistical(path, kind, context)
+    if suffix in (".json", ".jsonl", ".ndjson") or _JSON.match(magic):
         return records.read_json(text.as_utf8(path, context), context)
     return delimited.read_delimited(text.as_utf8(path, context), context)

@@ -24,6 +24,7 @@ def cleared(
     frames: Iterable[pl.DataFrame], names: Sequence[str | None], context: Context
 ) -> Iterator[pl.DataFrame]:
     """`frames` hold text, in numbered columns. The result has the names."""
+    context.untyped = True
     header = [name for name in names if name is not None]
     wanted = context.schema.id
     keyed = (

@@ -15,6 +15,7 @@ class Context:
     notices: list[str] = field(default_factory=list)
     semicolons: bool = False
     parquet: bool = False
+    untyped: bool = False  # every cell is text, numbers too
 
     def error(self, problem: str, *, row: int | None = None, column: str | None = None) -> CellError:
         return CellError(f"{self.name}: {problem}", row=row, column=column)

@@ -1,5 +1,6 @@
 """SAS and Stata files. A variable with value labels is read as its codes."""
 
+import re
 from collections.abc import Iterator
 from itertools import count
 from pathlib import Path
@@ -14,7 +15,18 @@ from macomss_site.tables.sources.context import Context
 from macomss_site.tables.sources.records import series_of
 from macomss_site.tables.spool import part_rows
 
-SUFFIXES = {".sas7bdat": "read_sas7bdat", ".xpt": "read_xport", ".dta": "read_dta"}
+_READERS = {".sas7bdat": "read_sas7bdat", ".xpt": "read_xport", ".dta": "read_dta"}
+_MAGIC = {
+    ".sas7bdat": rb"\x00{12}\xc2\xea\x81\x60",
+    ".xpt": rb"HEADER RECORD\*{7}",
+    ".dta": rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\x00",
+}
+
+
+def kind_of(head: bytes, suffix: str) -> str | None:
+    """The suffix that a statistics file should have, by its first bytes or else by the one that it has."""
+    by_content = (kind for kind, magic in _MAGIC.items() if re.match(magic, head))
+    return next(by_content, suffix if suffix in _READERS else None)
 
 
 def read_statistical(path: Path, suffix: str, context: Context) -> Iterator[pl.DataFrame]:
@@ -23,7 +35,7 @@ def read_statistical(path: Path, suffix: str, context: Context) -> Iterator[pl.D
     except ImportError:
         raise MissingExtraError("Reading a SAS or Stata file", "formats") from None
     library: Any = pyreadstat
-    read = getattr(library, SUFFIXES[suffix])
+    read = getattr(library, _READERS[suffix])
     options = {"encoding": context.schema.reading.encoding, "output_format": "dict"}
     try:
         _, facts = read(str(path), metadataonly=True, **options)

@@ -13,6 +13,8 @@ from macomss_site.tables.disk import create
 from macomss_site.tables.sources.context import Context
 
 _BLOCK = 1 << 20
+_FREE_TO_UNZIP = 256 << 20
+_MOST_SHRUNK = 200
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -44,7 +46,11 @@ def copied(path: Path, context: Context) -> Path:
 def unzipped(path: Path, context: Context) -> Path:
     try:
         with gzip.open(path) as source, create(copy := _new_file(context)) as target:
-            shutil.copyfileobj(source, target, _BLOCK)
+            limit = max(_FREE_TO_UNZIP, _MOST_SHRUNK * path.stat().st_size)
+            while block := source.read(_BLOCK):
+                target.write(block)
+                if target.tell() > limit:
+                    raise context.error(f"it unzips to over {_MOST_SHRUNK} times its size. Unzip it first.")
     except (EOFError, zlib.error, gzip.BadGzipFile):
         raise context.error("the gzip file is damaged or cut short. Copy or export it again.") from None
     return copy

@@ -1,0 +1,55 @@
+"""One row as plain Python values. It gets what a batch would, without the fixed cost of a frame."""
+
+from collections.abc import Mapping, Sequence
+from math import isfinite
+
+import numpy as np
+
+from macomss.arrays import Floats
+from macomss.fills import Target
+from macomss.frames.column import OBSERVED
+from macomss.frames.reading import Reading
+from macomss.frames.slots import slots_for
+from macomss.options import FillOptions
+
+_SCALARS = frozenset([type(None), bool, int, float, str])
+
+
+class SingleRow:
+    def __init__(self, reading: Reading, targets: Sequence[Target], options: FillOptions) -> None:
+        self._columns = [reading.layout[place] for place in reading.places]
+        self._slots = slots_for(reading.layout, targets)
+        self._valid = options.fill == "valid"
+
+    def read(self, row: Mapping[str, object]) -> Floats | None:
+        """The row as a 1 × columns array. None if it needs a batch's care: a notice, or a choice of type."""
+        if not _SCALARS.issuperset(map(type, row.values())):
+            return None
+        values = []
+        for column in self._columns:
+            cell = row.get(column.source)
+            value, state = column.read_cell(cell)
+            if cell is not None and (
+                state != OBSERVED or (isinstance(cell, str) and column.role == "number")
+            ):
+                return None
+            values.append(value)
+        return np.array([values])
+
+    def complete(self, row: Mapping[str, object], fills: Floats) -> dict[str, object]:
+        """`fills` is the row's estimate for each target."""
+        completed, estimates = dict(row), fills.tolist()
+        for slot in self._slots:
+            name, estimate = slot.reading.source, estimates[slot.target]
+            if completed.get(name) is not None:
+                continue
+            if not isfinite(estimate):
+                completed[name] = None
+            elif slot.levels is not None:
+                completed[name] = slot.typed_levels[slot.level_places(np.array([estimate]))[0]]
+            else:
+                number = (estimate - slot.reading.offset) / slot.reading.scale
+                completed[name] = (
+                    int(number) if self._valid and slot.column.whole and number.is_integer() else number
+                )
+        return completed

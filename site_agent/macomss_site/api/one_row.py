@@ -1,0 +1,66 @@
+"""The short way for one row of JSON: no file and no frame, and the same answer as a batch would get."""
+
+import time
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import polars as pl
+from pydantic_core import from_json, to_json
+
+from macomss.frames import Reading, reading_for
+from macomss.frames.batch import lacking
+from macomss.frames.series import frame_of
+from macomss.frames.single import SingleRow
+from macomss.options import FillOptions
+from macomss.schema import Schema
+from macomss.site_model import SiteModel
+from macomss.table import Cells
+from macomss_site.tables.measurements import is_long
+
+LONGEST_BODY = 1 << 18
+
+_QUICK_SECONDS = 0.002
+_NO_KEY = np.zeros(1, np.uint64)  # only draws depend on a row's key
+
+
+def only_row(body: bytes) -> dict[str, object] | None:
+    """The row, if the body is one JSON object, alone or in an array."""
+    try:
+        content = from_json(body, allow_inf_nan=False)
+    except ValueError:
+        return None
+    row = content[0] if isinstance(content, list) and len(content) == 1 else content
+    return row if isinstance(row, dict) and row else None
+
+
+class OneRow:
+    """Made once for each set of column names."""
+
+    def __init__(
+        self,
+        model: SiteModel,
+        schema: Schema,
+        like: Reading | None,
+        header: Sequence[str],
+        options: FillOptions,
+    ) -> None:
+        names = [*header, *lacking(header, schema, like)]
+        blank = frame_of([pl.Series([None])] * len(names), names)
+        reading = reading_for(model.model.summary.columns, blank, schema, like=like)
+        self.notices = reading.notices
+        self.quick = False
+        long = schema.long is not None and is_long(schema.long, header)
+        self._usable = not long and any(column.modelled for column in reading.layout[: len(header)])
+        if self._usable:
+            self._filler = model.filler(reading.columns, options)
+            self._row = SingleRow(reading, self._filler.targets, options)
+
+    def fill(self, row: Mapping[str, object]) -> bytes | None:
+        """The completed row as a JSON array, or None if it must go the way of a batch."""
+        start = time.thread_time()
+        values = self._row.read(row) if self._usable else None
+        if values is None:
+            return None
+        completed = self._row.complete(row, self._filler.fill(Cells(values, _NO_KEY)).values[0])
+        self.quick = time.thread_time() - start < _QUICK_SECONDS
+        return to_json([completed], inf_nan_mode="null")
