@@ -6,6 +6,7 @@ from macomss import __version__
 from macomss_coordinator.api import agents, health, oversight, problems, reference, runs, sites, studies
 from macomss_coordinator.api.traffic import Traffic
 from macomss_coordinator.coordinator import Coordinator
+from macomss_coordinator.dashboard import routes as dashboard
 
 
 def create_app(coordinator: Coordinator) -> FastAPI:
@@ -22,4 +23,5 @@ def create_app(coordinator: Coordinator) -> FastAPI:
     app.include_router(agents.joining)
     for resource in (agents, health, sites, studies, runs, oversight, reference):
         app.include_router(resource.router)
+    dashboard.install(app)
     return app

@@ -15,6 +15,7 @@ from macomss import __version__
 from macomss.options import Frozen
 from macomss.secure.files import write_private
 from macomss.summary import Summary
+from macomss_coordinator.dashboard.report import render_report
 from macomss_site.tables import SiteResult
 
 _QUIET_SECONDS = 2.0
@@ -56,6 +57,7 @@ def working() -> Iterator[Callable[[str], None]]:
 def finish(out: Path, summary: Summary, results: Mapping[str, SiteResult]) -> None:
     report = Report(model=summary, sites=dict(results))
     write_private(out / "report.json", report.model_dump_json(indent=1).encode())
+    write_private(out / "report.html", render_report(summary, results=results).encode(errors="replace"))
     console = Console(highlight=False)
     console.print(_sites(summary, results))
     lines = [_model(summary)]

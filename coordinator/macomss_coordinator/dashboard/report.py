@@ -1,0 +1,53 @@
+"""A model's findings as one HTML file that needs nothing else."""
+
+import base64
+import hashlib
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+from typing import Protocol
+
+from markupsafe import Markup
+
+from macomss.summary import Summary
+from macomss_coordinator.dashboard.portrait import Portrait
+from macomss_coordinator.dashboard.rendering import render, static
+
+
+class Filled(Protocol):
+    """What filling one site's table did. A coordinator never learns it."""
+
+    @property
+    def rows(self) -> int: ...
+    @property
+    def columns(self) -> int: ...
+    @property
+    def blank_cells(self) -> int: ...
+    @property
+    def filled_cells(self) -> int: ...
+    @property
+    def unfilled_cells(self) -> int: ...
+    @property
+    def files(self) -> Sequence[str]: ...
+    @property
+    def notices(self) -> Sequence[str]: ...
+
+
+def render_report(
+    summary: Summary, *, title: str = "Imputation report", results: Mapping[str, Filled] | None = None
+) -> str:
+    style, script = static("base.css", "findings.css"), static("trust.js")
+    policy = f"default-src 'none'; img-src data:; style-src {_hash(style)}; script-src {_hash(script)}"
+    return render(
+        "report.html",
+        title=title,
+        portrait=Portrait(summary),
+        results=results or {},
+        written_at=datetime.now(UTC),
+        policy=policy,
+        style=Markup(style),
+        script=Markup(script),
+    )
+
+
+def _hash(source: str) -> str:
+    return f"'sha256-{base64.b64encode(hashlib.sha256(source.encode()).digest()).decode()}'"
