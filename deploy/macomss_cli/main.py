@@ -8,6 +8,7 @@ import typer
 from macomss import __version__
 from macomss.errors import MacomssError
 from macomss_cli import coordinator, site
+from macomss_cli.demo import demo
 from macomss_cli.impute import impute
 from macomss_cli.simulate import simulate
 
@@ -17,6 +18,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,  # its tracebacks can print local variables, which hold cells
 )
+app.command()(demo)
 app.command()(simulate)
 app.command()(impute)
 app.add_typer(coordinator.app, name="coordinator")
