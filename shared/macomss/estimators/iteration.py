@@ -11,7 +11,7 @@ from macomss.predictors.factor import Factor
 from macomss.predictors.gaussian import Gaussian
 from macomss.statistics.folds import Parts
 
-_TOLERANCE = 0.15  # standard errors
+_TOLERANCE = 0.1  # standard errors
 
 
 class Iteration(ABC):

@@ -7,7 +7,7 @@ import numpy as np
 
 from macomss.arrays import Floats
 from macomss.estimators.corrections import correct, find_bends
-from macomss.estimators.factor import FactorEM, signal_rank
+from macomss.estimators.factor import FactorEM
 from macomss.estimators.facts import Facts
 from macomss.estimators.gaussian import GaussianEM
 from macomss.estimators.iteration import Iteration
@@ -78,8 +78,10 @@ def select(facts: Facts, options: FitOptions) -> Steps[Outcome]:
     entries = _entries(facts, options, starts)[: None if measurable else 1]
     entries += [_Entry("macomss", "MACOMSS", [], solved)] if solved else []
 
+    # Cross-validation is for small tables, whose rounds are cheap and leave those of the corrections spare.
+    trial_rounds = _TRIAL_ROUNDS + (4 if facts.folds.cross else 0)
     yield from together(
-        [each.run("Trying candidates", _TRIAL_ROUNDS) for e in entries for each in e.iterations]
+        [each.run("Trying candidates", trial_rounds) for e in entries for each in e.iterations]
     )
     trials = yield from together([e.score(facts, "Comparing candidates", calibrating=False) for e in entries])
     errors = [trial.overall(facts) for trial in trials]
@@ -132,22 +134,27 @@ def _entries(facts: Facts, options: FitOptions, starts: list[Start]) -> list[_En
             entries.append(_Entry("gaussian", f"Gaussian, shrunk by {pseudo_rows:g} rows", fits))
     if options.method != "gaussian":
         for rank in _ranks(facts, options, starts):
-            fits = [FactorEM(start, rank, train) for start, train in zip(starts, trains, strict=True)]
+            fits = [
+                FactorEM(facts.layout.patterns, start, rank, train)
+                for start, train in zip(starts, trains, strict=True)
+            ]
             entries.append(_Entry("factor", f"Factor, rank {rank}", fits))
     return entries
 
 
 def _ranks(facts: Facts, options: FitOptions, starts: list[Start]) -> list[int]:
-    width, counts = facts.layout.width, facts.observed_in(facts.folds.splits[0][0]).sum(axis=0)
-    guess = signal_rank(starts[0], width, float(counts.mean()))
-    if facts.folds.cross or options.method == "factor":
-        ladder = [guess, guess * 0.5, guess - 1, guess + 1, guess * 1.5 + 1, guess * 2.2 + 2]
-    else:
+    width, guess = facts.layout.width, starts[0].rank
+    if 4 * guess >= width and options.method == "auto":
         # Beside a full covariance, a factor model wins only where the rank is clearly low.
-        ladder = [guess, guess * 0.6] if facts.sketched or 4 * guess < width else [min(guess, 8)]
-    return list(
-        dict.fromkeys(int(np.clip(round(rank), 1, max(1, min(MAX_RANK, width - 1)))) for rank in ladder)
-    )
+        ladder = [min(width / 4, 8)]
+    elif 4 * guess >= width:
+        ladder = [min(guess, width / 2, 32) * share for share in (1, 0.5, 0.25)]
+    elif facts.folds.cross:
+        ladder = [guess, guess * 0.5, guess - 2, guess - 1, guess + 1, guess * 1.5 + 1]
+    else:
+        ladder = [guess, guess * 0.6, guess * 1.3 + 1]
+    most = max(1, min(MAX_RANK, width - 1, starts[0].loadings.shape[1]))
+    return list(dict.fromkeys(int(np.clip(round(rank), 1, most)) for rank in ladder))
 
 
 def _standings(entries: list[_Entry], errors: list[float | None], chosen: _Entry) -> tuple[Candidate, ...]:

@@ -22,22 +22,54 @@ class Start:
     values: (
         Floats  # the covariance's eigenvalues, from the largest down; from a sketch, only the leading ones
     )
-    vectors: Floats
     covariance: Floats | None  # positive definite
+    loadings: Floats  # places × components, the strongest first
+    weight: Floats  # how much say each place had in the components, at most 1
+    rank: int  # how many components stand above the noise
 
 
 def find_start(facts: Facts, parts: Parts | None, seed: int) -> Steps[Start]:
+    """The components come mostly from the best observed columns, as MACOMSS's come from the shared ones.
+
+    A block that few rows observe has a covariance of its own, by chance. Given equal weight it would claim
+    factors for itself, and EM would be slow to take them back.
+    """
+    counts = facts.observed_in(parts).sum(axis=0)
+    rows = max(counts.max(), 1.0)
+    weight = counts / rows
+    if not facts.sketched:
+        weight = (weight * (rows + len(counts)) / (counts + len(counts))) ** 2
     if facts.sketched:
-        return (yield from _sketched(facts, parts, seed))
+        values, vectors = yield from _sketch(facts, parts, seed)
+        # Zeros at the blanks have already weighted each column by its observed share.
+        values = values * max(facts.rows_in(parts).sum(), 1.0) / rows**2
+        return Start(
+            values, None, vectors * np.sqrt(values), weight, _signal_rank(values, weight, rows, facts)
+        )
     layout, everywhere = facts.layout, np.arange(facts.layout.width)
     hidden = facts.small_pairs(range(len(layout.patterns)), everywhere, parts, alone=not facts.folds.cross)
     totals = yield from ask("Measuring pairs of columns", Pairwise(parts=parts, hidden=hidden))
-    products, counts = (from_packed(packed) for packed in totals["sums"])
-    pairwise = products / np.maximum(counts, 1.0)
-    np.fill_diagonal(pairwise, np.where(np.diag(counts) > 0.5, np.diag(pairwise), 1.0))
-    covariance = _complete(pairwise, counts)
-    values, vectors = leading_eigen(covariance)
-    return Start(values, vectors, covariance)
+    products, pairs = (from_packed(packed) for packed in totals["sums"])
+    pairs = np.rint(pairs)
+    pairwise = products / np.maximum(pairs, 1.0)
+    np.fill_diagonal(pairwise, np.where(np.diag(pairs) > 0, np.diag(pairwise), 1.0))
+    covariance = _complete(pairwise, pairs)
+    values, vectors = leading_eigen(weight[:, None] * pairwise * weight)
+    rank = _signal_rank(values, weight, rows, facts)
+    return Start(np.linalg.eigvalsh(covariance)[::-1], covariance, vectors * np.sqrt(values), weight, rank)
+
+
+def _signal_rank(values: Floats, weight: Floats, rows: float, facts: Facts) -> int:
+    """Count the eigenvalues above those of noise, which has the variance that the earlier ones leave over."""
+    trace = max(weight @ weight, 1e-9)
+    ratio = np.sqrt(trace / rows)
+    # Scattered blanks blur every entry, however small the noise.
+    blur = 2 * ratio * np.sqrt(1 - np.average(facts.theta, weights=weight**2 + 1e-9) + 1e-9)
+    noise = np.maximum(trace - np.cumsum(values), 0.0) / np.maximum(
+        trace - np.arange(1, len(values) + 1), 1.0
+    )
+    above = values > 1.1 * (1 + ratio) ** 2 * noise + blur
+    return max(1, int(np.argmin(np.append(above, False))))
 
 
 def _complete(pairwise: Floats, counts: Floats) -> Floats:
@@ -68,16 +100,15 @@ def _positive(matrix: Floats) -> Floats:
     return np.asarray((vectors * np.maximum(values, floor)) @ vectors.T)
 
 
-def _sketched(facts: Facts, parts: Parts | None, seed: int) -> Steps[Start]:
-    """The leading eigenvectors of the zero-filled covariance, each column scaled up by its observed share."""
-    width, rows = facts.layout.width, max(facts.rows_in(parts).sum(), 1.0)
-    share = np.maximum(facts.observed_in(parts).sum(axis=0), 1.0) / rows
-    # With S empty, a row's count over S is floored at 1, which leaves these weights as they are.
-    weights = np.array([1 / np.sqrt(share), np.zeros(width)])
+def _sketch(facts: Facts, parts: Parts | None, seed: int) -> Steps[tuple[Floats, Floats]]:
+    """The leading eigenvalues and vectors of ZᵀZ, with zeros at the blanks."""
+    width = facts.layout.width
+    # With S empty, a row's count over S is floored at 1, so these weights leave Z as it is.
+    weights = np.array([np.ones(width), np.zeros(width)])
     reweighting = Reweighting(places=np.arange(width), shared=0, weights=weights)
     block = Block(tuple(range(len(facts.layout.patterns))), (), (), tuple(range(width)))
     rotated = yield from rotate_by_sketch(
         Problem(block, parts, reweighting, reweighting, w1=0.0, w2=1.0), seed
     )
     values = (rotated.b1**2).sum(axis=1)
-    return Start(values / rows, rotated.b1.T / np.sqrt(values), None)
+    return values, rotated.b1.T / np.sqrt(values)

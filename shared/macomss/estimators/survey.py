@@ -19,7 +19,7 @@ from macomss.summary import Column
 from macomss.symmetric import from_packed
 
 _CLIP = 5.0  # standard deviations; real laboratory values do lie four out, and they carry information
-_TAIL = 10.0
+_TAIL = 25.0  # standard deviations: the most for a column whose logarithm is taken
 _ERROR = 10.0  # a cell this many times the clipping limit is an entry error
 _SKEWED = 1.0
 _ZERO_SHARE = 0.05  # whole numbers with this many zeros and a right tail are counts

@@ -50,7 +50,8 @@ class FactorMoments(Question):
     """For f = (1, factors) and each column's residual e over its observed cells: ΣE[ffᵀ], ΣE[e·f], ΣE[e²].
 
     A textbook M step also wants ΣE[ffᵀ] over each column's own rows. For two columns whose blanks differ in
-    one row, the difference would be that patient's factors; so only its trace is sent.
+    one row, the difference would be that patient's factors; so only its trace is sent, and the whole
+    matrix once for the sites that have the same columns.
     """
 
     statistic: Literal["factor moments"] = "factor moments"
@@ -62,10 +63,11 @@ class FactorMoments(Question):
         require(self.fit.width == layout.width, "the predictor does not fit the study's columns")
 
     def totals(self, layout: Layout, folds: Folds) -> dict[str, Total]:
+        square = (packed_size(1 + self.fit.rank),)
         return {
-            "factors": Total((packed_size(1 + self.fit.rank),), layout.sites),
             # Rows: count, ΣE[e²], ΣE[‖factors‖²], then ΣE[e·f].
             "columns": Total((4 + self.fit.rank, layout.width), layout.sites),
+            **{f"factors{at}": Total(square, layout.sites_with(at)) for at in range(len(layout.patterns))},
         }
 
     def answer(self, site: SiteRows) -> Sums:
@@ -91,4 +93,4 @@ class FactorMoments(Question):
         cross[1:] -= pulled
         squares += (pulled * loadings.T).sum(axis=0)
         columns = np.vstack([per_column[0], squares, per_column[1] + np.trace(covariances), cross])
-        return {"factors": to_packed(second), "columns": site.spread(columns)}
+        return {f"factors{site.pattern}": to_packed(second), "columns": site.spread(columns)}
