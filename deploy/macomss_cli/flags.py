@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from macomss.errors import InputError
+from macomss.names import check_kept as check_kept
 from macomss.options import MAX_DRAWS, Fill, Method, Weights
 from macomss.schema import Schema, load_schema
 
@@ -114,12 +115,3 @@ def name_sites(files: Sequence[Path], out: Path) -> dict[str, Path]:
     if blocker := next((path for path in (out, *out.parents) if path.exists() and not path.is_dir()), None):
         raise InputError(f"--out needs a folder, but {blocker} is a file.")
     return sites
-
-
-def check_kept(keep: Sequence[str] | None, headers: Sequence[Sequence[str]]) -> None:
-    """A mistyped --keep would let the outcome into the model."""
-    from macomss.names import match
-
-    for name in keep or ():
-        if all(match([name], header) == [None] for header in headers):
-            raise InputError(f"No file has the column '{name}' that --keep names. Check the spelling.")

@@ -102,7 +102,7 @@ def _patients(random: np.random.Generator, n: int, mean_age: float, sickness: fl
         return pl.Series(np.rint(np.clip(values, low, high)).astype(np.int64))
 
     def flag(log_odds: Floats) -> Floats:
-        return (random.random(n) < expit(log_odds)).astype(np.float64)
+        return np.where(random.random(n) < expit(log_odds), 1.0, 0.0)
 
     def codes(log_rate: Floats) -> pl.Series:
         return pl.Series(random.poisson(np.exp(np.minimum(log_rate, 3.0))))

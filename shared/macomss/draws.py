@@ -45,7 +45,7 @@ class Sampler:
             variance = variance * model.calibration.se_factor[self._pattern] ** 2
             drawn = mean + np.sqrt(variance) * (normal + self._drift)
         else:
-            # Matheron's rule: an unconditional draw, plus the prediction of what it misses in the observed cells.
+            # Matheron's rule: an unconditional draw, corrected by what it misses in the observed cells.
             free = normal[:, :rank] @ self._root.T
             if isinstance(predictor, Factor):
                 free += normal[:, rank:] * np.sqrt(predictor.noise)
@@ -60,7 +60,7 @@ class Sampler:
 
 
 def _discretise(model: Model, values: Floats, expected: Floats, sd: Floats, shares: Floats) -> None:
-    """Rounding a normal draw would make a rare code rarer. Use its rank in a distribution with the right mean."""
+    """Rounding a normal draw makes a rare code rarer. Use its rank in a distribution of the right mean."""
     from scipy.stats import nbinom, poisson  # slow to import, and only draws need it
 
     columns = {column.name: column for column in model.summary.columns}

@@ -118,7 +118,7 @@ class Filler:
         return Fills(values, se, np.minimum(lower, values), np.maximum(upper, values))
 
     def draw(self, cells: Cells, number: int) -> Fills:
-        """One of the multiple imputations. Its parameters are the same at every site; its noise is each row's."""
+        """One multiple imputation. Its parameters are the same at every site; its noise is each row's."""
         sampler = Sampler(self._model, self._placement.places, self._pattern, number)
         salt = text_key(f"{self._model.summary.options.seed}/{number}/{self._site}")
         z, seen = self._own.encode(self._placement.numbers(cells.values))

@@ -22,7 +22,7 @@ NOT_CONVERGED = "The fit reached its limit of rounds before it converged. Its sc
 NOTES = (
     "The score of an absent column is measured at the sites that have it. It assumes that the receiving site "
     "resembles them, given the columns that they share.",
-    "Scores are measured on cells that were observed. A test that was never ordered may be harder to predict.",
+    "Scores are measured on observed cells. A test that was never ordered may be harder to predict.",
 )
 
 
@@ -93,19 +93,19 @@ def _about_columns(study: Study, facts: Facts) -> Iterator[str]:
     modelled = set(names[counted])
     if unused := [name for name, by_site in study.offered.items() if by_site and name not in modelled]:
         yield (
-            f"No site released usable values of {listed(unused)}. A site that has such a column fills it with "
+            f"No site released usable values of {listed(unused)}. A site with such a column fills it with "
             "its own mean; at the others it stays blank."
         )
     if len(constant := names[counted & (np.maximum.reduceat(facts.encoding.sd, layout.first) == 0)]):
         yield f"Every value is the same in {listed(constant.tolist())}. Their blanks get that value."
     if (scarce := facts.scarce[layout.first] & counted).any():
-        yield f"Too few patients stand out in {listed(names[scarce].tolist())} to hold some out, so they have no score."
+        yield f"No score for {listed(names[scarce].tolist())}: too few patients stand out to hold some out."
     # Columns that the same sites have stand or fall together, which keeps this small for a wide table.
     kinds, example, sizes = np.unique(layout.has, axis=1, return_index=True, return_counts=True)
     if len(kinds.T) <= 2000 and (apart := np.triu(kinds.T.astype(np.float32) @ kinds == 0)).any():
         first, second = names[example[np.argwhere(apart)[0]]]
         yield (
-            f"No site observes '{first}' and '{second}' together ({sizes @ apart @ sizes:,} such pairs in all). "
+            f"No site observes '{first}' and '{second}' together ({sizes @ apart @ sizes:,} such pairs). "
             "Their relation in the completed tables comes from the shared columns, and is not evidence."
         )
 
@@ -113,18 +113,18 @@ def _about_columns(study: Study, facts: Facts) -> Iterator[str]:
 def _about_fit(facts: Facts, outcome: Outcome, options: FitOptions) -> Iterator[str]:
     layout, rows, predictor = facts.layout, int(facts.rows_in(None).sum()), outcome.fit.predictor
     if rows < layout.width:
-        yield f"There are more columns ({layout.width:,}) than rows ({rows:,}), so the fills lean on the prior."
+        yield f"There are more columns ({layout.width:,}) than rows ({rows:,}), so the fit is uncertain."
     if isinstance(predictor, Gaussian | Factor) and (twins := _collinear(facts, predictor)):
-        yield f"The columns {listed(twins)} are nearly collinear. Their scores hold only while a twin is observed."
+        yield f"Nearly collinear: {listed(twins)}. Their scores hold only where a twin is observed."
     if not outcome.converged:
         yield NOT_CONVERGED
     if stuck := [site for site, pattern in layout.pattern_of.items() if outcome.ranks[pattern:][:1] == [0]]:
         yield f"MACOMSS found rank 0 for {listed(stuck)}, so the fills there are column means."
     if (overall := outcome.scores.overall(facts)) is None:
-        yield "There are too few rows to hold some out, so no fill has a score and the intervals are uncalibrated."
+        yield "There are too few rows to hold some out, so there are no scores and no calibration."
     elif overall >= _USELESS:
         advice = "" if options.method == "auto" else " Try the auto method."
-        yield f"On held-out cells, the fills are no better than the column mean (error ratio {overall:.2f}).{advice}"
+        yield f"Held-out fills are no better than the column mean (error ratio {overall:.2f}).{advice}"
 
 
 def _collinear(facts: Facts, predictor: Gaussian | Factor) -> list[str]:

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,9 @@ import polars as pl
 
 from macomss.arrays import Floats
 from macomss.errors import InputError
-from macomss.table import Cells, LocalColumn, MemoryTable, content_keys
+from macomss.kernels.tallies import has_infinity
+from macomss.parallel import ordered_map
+from macomss.table import Cells, LocalColumn, MemoryTable, chunk_rows, content_keys
 
 
 def is_frame(data: object) -> bool:
@@ -29,17 +32,26 @@ def as_matrix(data: Any) -> Floats:
         ) from None
     if matrix.ndim != 2 or 0 in matrix.shape:
         raise InputError(f"Expected a table of rows × columns, but got an array of shape {matrix.shape}.")
+    if has_infinity(matrix.ravel()):
+        row, column = np.argwhere(np.isinf(matrix))[0]
+        raise InputError(f"Row {row}, column {column} is infinite. Use NaN for a blank.")
     return matrix
 
 
-def array_table(matrix: Floats, names: Sequence[str]) -> MemoryTable:
+def array_columns(matrix: Floats, names: Sequence[str]) -> tuple[LocalColumn, ...]:
     if matrix.shape[1] != len(names):
         raise InputError(f"The array has {matrix.shape[1]} columns, but the model has {len(names)}.")
-    if np.isinf(np.fmax.reduce(matrix, axis=None)) or np.isinf(np.fmin.reduce(matrix, axis=None)):
-        row, column = np.argwhere(np.isinf(matrix))[0]
-        raise InputError(f"Row {row}, column {column} is infinite. Use NaN for a blank.")
-    columns = tuple(LocalColumn(name=name) for name in names)
-    return MemoryTable(columns, Cells(matrix, content_keys(columns, matrix)))
+    return tuple(LocalColumn(name=name) for name in names)
+
+
+def array_table(matrix: Floats) -> MemoryTable:
+    columns, step = (
+        array_columns(matrix, [f"x{j}" for j in range(matrix.shape[1])]),
+        chunk_rows(matrix.shape[1]),
+    )
+    chunks = [matrix[start : start + step] for start in range(0, len(matrix), step)]
+    keys = np.concatenate(list(ordered_map(partial(content_keys, columns), chunks)))
+    return MemoryTable(columns, Cells(matrix, keys))
 
 
 def as_polars(frame: Any) -> pl.DataFrame:
@@ -53,11 +65,6 @@ def as_polars(frame: Any) -> pl.DataFrame:
     typed = (column.infer_objects() if column.dtype == object else column for column in columns)
     plain = (column.map(str, na_action="ignore") if column.dtype == object else column for column in typed)
     return pl.DataFrame({name: pl.from_pandas(column) for name, column in zip(names, plain, strict=True)})
-
-
-def like(original: Any, result: pl.DataFrame) -> Any:
-    """A new table, in the library that the original came from."""
-    return result if isinstance(original, pl.DataFrame) else result.to_pandas()
 
 
 def completed_like(original: Any, before: pl.DataFrame, after: pl.DataFrame) -> Any:

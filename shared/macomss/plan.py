@@ -40,7 +40,7 @@ def plan(offers: Mapping[str, Offer], schema: Schema, options: FitOptions) -> Ge
         smallest_cell=max(offer.smallest_cell for offer in offers.values()),
         sketched=_sketched(layout, options),
     )
-    rounds = _Rounds(layout, _folds(rows, layout.width, options))
+    rounds = Rounds(layout, _folds(rows, layout.width, options))
     columns = tuple(column for column in study.columns if column.name in modelled)
     facts = yield from rounds.run(survey(columns, layout, rounds.folds, settings))
     rounds.scale = Scale(encoding=facts.encoding, scarce=facts.scarce)
@@ -80,7 +80,7 @@ def _folds(rows: int, width: int, options: FitOptions) -> Folds:
     return Folds(cross=False, halvings=int(np.clip(np.ceil(np.log2(rows / enough)), 0, 24)))
 
 
-class _Rounds:
+class Rounds:
     """Wraps the estimators' questions into requests, and hands each question its own totals."""
 
     def __init__(self, layout: Layout, folds: Folds) -> None:

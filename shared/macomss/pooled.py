@@ -1,10 +1,10 @@
 """A run in one process: the same plan and the same statistics as a federation's, added up on the spot."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Generator, Mapping, Sequence
+from typing import TypeVar
 
 from macomss.arrays import Sums
 from macomss.census import make_offer, take_census
-from macomss.model import Model
 from macomss.options import FitOptions
 from macomss.parallel import serial_blas
 from macomss.plan import plan
@@ -13,33 +13,35 @@ from macomss.site_model import SiteModel, localise
 from macomss.statistics import Request, Responder
 from macomss.table import Table
 
+Result = TypeVar("Result")
 Progress = Callable[[int, Request], None]
 
 
-def fit_model(
-    tables: Mapping[str, Table], schema: Schema, options: FitOptions, *, progress: Progress | None = None
-) -> Model:
-    with serial_blas:
-        offers = {site: make_offer(table.columns, take_census(table)) for site, table in tables.items()}
-        responders = [Responder(site, table, offers[site]) for site, table in tables.items()]
-        steps = plan(offers, schema, options)
-        request, number = next(steps), 1
-        while True:
-            if progress:
-                progress(number, request)
-            totals: Sums = {}
-            for responder in responders:
-                for name, share in responder.answer(request).items():
-                    totals[name] = totals[name] + share if name in totals else share
-            try:
-                request, number = steps.send(totals), number + 1
-            except StopIteration as stop:
-                model: Model = stop.value
-                return model
+def drive(
+    steps: Generator[Request, Sums, Result], responders: Sequence[Responder], progress: Progress | None = None
+) -> Result:
+    """Answer each request with the plain total of the responders' shares."""
+    request, number = next(steps), 1
+    while True:
+        if progress:
+            progress(number, request)
+        totals: Sums = {}
+        for responder in responders:
+            for name, share in responder.answer(request).items():
+                totals[name] = totals[name] + share if name in totals else share
+        try:
+            request, number = steps.send(totals), number + 1
+        except StopIteration as stop:
+            result: Result = stop.value
+            return result
 
 
 def fit_tables(
     tables: Mapping[str, Table], schema: Schema, options: FitOptions, *, progress: Progress | None = None
 ) -> dict[str, SiteModel]:
-    model = fit_model(tables, schema, options, progress=progress)
-    return {site: localise(model, site, table) for site, table in tables.items()}
+    with serial_blas:
+        offers = {site: make_offer(table.columns, take_census(table)) for site, table in tables.items()}
+        responders = [Responder(site, table, offers[site]) for site, table in tables.items()]
+        model = drive(plan(offers, schema, options), responders, progress)
+        del responders  # and the samples that they hold
+        return {site: localise(model, site, table) for site, table in tables.items()}

@@ -84,7 +84,7 @@ def unpack(shape: type[Record], data: bytes, *, kind: str, version: int) -> Reco
         raise FormatError(f"Expected a macomss {kind}, but found a {found_kind[:40]}.")
     if found_version != version:
         raise FormatError(
-            f"This {kind} has format {found_version}, and this release reads format {version}. Upgrade macomss."
+            f"This {kind} has format {found_version}, and this release reads {version}. Upgrade macomss."
         )
     try:
         return shape.model_validate(body)

@@ -73,7 +73,7 @@ def localise(model: Model, site: str, table: Table) -> SiteModel:
         intercepts[placement.places] = _intercepts(model, site, placement, sample)
     warnings = []
     if sum(blank_rows):
-        warnings.append(f"{site} has {sum(blank_rows):,} rows without any value. Their fills are averages.")
+        warnings.append(f"{site} has {sum(blank_rows):,} row(s) without any value. Their fills are averages.")
     if shifted:
         warnings.append(
             f"At {site}, the values of {listed(shifted)} are far from the other sites'. Check the units."
@@ -106,7 +106,7 @@ def _intercepts(model: Model, site: str, placement: Placement, sample: Floats) -
     count, first, second = np.sum(list(rows.map(add_up)), axis=0)
     mean = first / np.maximum(count, 1)
     noise = (second - count * mean**2 + 1.0) / np.maximum(count, 1) ** 2
-    single = np.bincount(model.layout.owner)[model.layout.owner[places]] == 1
+    single = ~model.layout.indicators[places]
     return np.asarray(mean * np.maximum(1 - noise / np.maximum(mean**2, 1e-12), 0.0) * (count >= 10) * single)
 
 
@@ -115,8 +115,7 @@ def _shifted(model: Model, placement: Placement, sample: Floats, rows: int) -> I
     own = model.encoding.at(placement.places)
     z, seen = own.encode(sample)
     kept, present = seen.sum(axis=0), (~np.isnan(sample)).sum(axis=0)
-    level = np.where(own.offset > 0, 0.0, (own.mean - own.centre) / own.scale)
-    x = (z - level) * seen / np.sqrt(np.maximum(own.variance, 1e-12))
+    x = (z - own.level) * seen / np.sqrt(np.maximum(own.variance, 1e-12))
     mean, square = (total / np.maximum(kept, 1) for total in (x.sum(axis=0), np.einsum("ij,ij->j", x, x)))
     weight = kept * rows / max(len(sample), 1) / np.maximum(model.observed[placement.places], 1.0)
     rest = np.maximum(1 - weight, 1e-9)

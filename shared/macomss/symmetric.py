@@ -31,6 +31,11 @@ def from_packed(packed: Floats) -> Floats:
     return matrix
 
 
+def spectrum(matrix: Floats) -> Floats:
+    """Eigenvalues from the largest down."""
+    return np.asarray(np.linalg.eigvalsh(matrix)[::-1], np.float64)
+
+
 def leading_eigen(matrix: Floats) -> tuple[Floats, Floats]:
     """Eigenvalues from the largest down and their vectors, without the null directions."""
     values, vectors = np.linalg.eigh(matrix)

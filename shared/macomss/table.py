@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Protocol, TypeVar
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from macomss.arrays import Floats, Keys
 from macomss.kernels.hashing import hash_rows
 from macomss.names import fold
-from macomss.options import Frozen
+from macomss.options import MAX_COLUMNS, Frozen
 from macomss.parallel import ordered_map
 
 Result = TypeVar("Result")
@@ -68,14 +69,19 @@ def text_key(text: str) -> int:
     return int.from_bytes(hashlib.blake2b(text.encode(errors="replace"), digest_size=8).digest(), "little")
 
 
+@lru_cache(maxsize=2 * MAX_COLUMNS)
+def _salt(name: str) -> int:
+    return text_key(fold(name))
+
+
 def content_keys(columns: Sequence[LocalColumn], values: Floats) -> Keys:
     """Keys for rows without an id. Column order, blank columns and label numbering do not affect them."""
     if any(column.labels for column in columns):
         values = values.copy()
         for place, column in enumerate(columns):
             if column.labels:
-                codes = np.array([text_key(fold(label)) >> 12 for label in column.labels], dtype=np.float64)
+                codes = np.array([_salt(label) >> 12 for label in column.labels], dtype=np.float64)
                 seen = ~np.isnan(values[:, place])
                 values[seen, place] = codes[values[seen, place].astype(np.int64)]
-    salts = np.array([text_key(fold(column.name)) for column in columns], dtype=np.uint64)
+    salts = np.array([_salt(column.name) for column in columns], dtype=np.uint64)
     return hash_rows(np.ascontiguousarray(values), salts)

@@ -1,7 +1,7 @@
 """The scale on which the estimators work: entry errors dropped, tails clipped, logs taken, standardised."""
 
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from pydantic import model_validator
@@ -50,12 +50,19 @@ class Encoding(Frozen):
         return np.where(self.sd > 0, self.sd, 1.0)
 
     @cached_property
+    def level(self) -> Floats:
+        """The mean of z: 0, unless the scale is raw."""
+        return np.where(self.offset > 0, 0.0, (self.mean - self.centre) / self.scale)
+
+    @cached_property
     def variance(self) -> Floats:
         """Of z: 1, unless the column is constant or the scale is raw."""
         return np.where(self.offset > 0, 1.0, (self.sd / self.scale) ** 2)
 
     def at(self, places: Ints) -> "Encoding":
-        fields = {name: np.take(getattr(self, name), places, axis=-1) for name in Encoding.model_fields}
+        fields: dict[str, Any] = {
+            name: np.take(getattr(self, name), places, axis=-1) for name in Encoding.model_fields
+        }
         return Encoding.model_construct(**fields)
 
     def encode(self, numbers: Floats) -> tuple[Floats, Bools]:

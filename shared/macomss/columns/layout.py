@@ -62,6 +62,11 @@ class Layout(Frozen):
         """The first place of each column."""
         return np.searchsorted(self.owner, np.arange(len(self.names)))
 
+    @cached_property
+    def indicators(self) -> Bools:
+        """The places that stand for one of several levels of a nominal column."""
+        return np.bincount(self.owner)[self.owner] > 1
+
     @property
     def width(self) -> int:
         return len(self.owner)

@@ -59,7 +59,7 @@ class Placement:
 def _lookup(
     column: LocalColumn, levels: Levels, allowed: Collection[str | float] | None
 ) -> tuple[Floats, Floats]:
-    """The sorted cell values that stand for a level, and what each becomes; a last row of NaN for the rest."""
+    """The sorted cell values that stand for a level, and what each becomes, then NaN for the rest."""
     if levels.labels:
         own = column.labels or ()
         known = {

@@ -119,7 +119,7 @@ def _layout(
     if not reached.all():
         raise InputError(
             f"{sites[0]} and {sites[np.flatnonzero(~reached)[0]]} have no column in common, so neither can "
-            "fill the other's gaps. Columns are matched by name: check the headers, or map them in the schema."
+            "fill the other's gaps. Columns are matched by name: check the headers or the schema."
         )
     levels = tuple(
         Levels(

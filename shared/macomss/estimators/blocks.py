@@ -37,7 +37,7 @@ def plan_blocks(patterns: Bools, rows: Floats) -> dict[Block, dict[int, Ints]]:
 
 
 def _missing_blocks(patterns: Bools, rows: Floats, pattern: int) -> list[Block]:
-    """Group the absent columns by donor, the most generous first. A column with no bridge to it is left out."""
+    """Group the absent columns by donor, the most generous first. A donor must share some column."""
     own, blocks = patterns[pattern], []
     lacking, bridged = ~own, (patterns & own).any(axis=1)
     while (gifts := (patterns & lacking).sum(axis=1) * bridged).any():

@@ -37,11 +37,11 @@ def correct(facts: Facts, predictor: Predictor, bends: Bends, parts: Parts | Non
 
 def _correctable(facts: Facts) -> Bools:
     """An indicator left out alone is given away by its siblings, so its residuals say nothing."""
-    return np.bincount(facts.layout.owner)[facts.layout.owner] == 1
+    return ~facts.layout.indicators
 
 
 def _effects(facts: Facts, bends: Bends, gram: Floats, cross: Floats, share: Floats) -> Floats:
-    """One Gram matrix serves every column, scaled by its observed share; a column's own terms are held at 0."""
+    """One Gram matrix serves every column, scaled by its observed share. Its own terms are held at 0."""
     values, vectors = np.linalg.eigh(gram)
     effects, place_of = np.zeros_like(cross), bends.place_of
     for place in np.flatnonzero(_correctable(facts)):

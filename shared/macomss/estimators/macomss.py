@@ -50,7 +50,7 @@ def fit_macomss(facts: Facts, options: FitOptions, parts: Parts | None) -> Steps
         explained[block.places] = (rotated.b1[:rank] ** 2).sum(axis=0) / _sizes(facts, problem)[0]
     predictor = Schur(
         operators=tuple(map(tuple, operators)),
-        mean=np.where(encoding.offset > 0, 0.0, (encoding.mean - encoding.centre) / encoding.scale),
+        mean=encoding.level,
         variance=np.maximum(total - explained, 0.2 * total),
     )
     return Solved(predictor, ranks, max((each.row_gram for each in rotations), key=len))
@@ -68,7 +68,7 @@ def _sizes(facts: Facts, problem: Problem) -> tuple[float, float, int, int]:
 
 
 def _reweight(facts: Facts, options: FitOptions, block: Block, parts: Parts | None) -> Problem:
-    """Steps 1 and 2: Θ̂ is a row sum times a column sum over the grand sum, so 1/Θ̂ is a weight over a row sum."""
+    """Steps 1 and 2: Θ̂ = row sum × column sum / grand sum, so 1/Θ̂ is a column's weight over a row sum."""
     observed, places, m2 = facts.observed_in(parts), block.places, len(block.shared)
     in_anchors = observed[list(block.anchors)].sum(axis=0)[places]
     in_all = in_anchors[:m2] + observed[list(block.partial)].sum(axis=0)[places[:m2]]
@@ -103,15 +103,14 @@ def _rank(facts: Facts, options: FitOptions, problem: Problem, rotated: Rotated)
 
 def _above_threshold(facts: Facts, eta: float | None, problem: Problem, rotated: Rotated) -> int:
     """r0 of the paper's appendix. θ is the observed share: the least Θ̂ would be a fact about one patient."""
-    _, p1, m2, p2 = _sizes(facts, problem)
+    m1, p1, m2, p2 = _sizes(facts, problem)
     block, encoding = problem.block, facts.encoding
     observed = facts.observed_in(problem.parts)
     counts = observed[list(block.anchors)].sum(axis=0)[block.places]
     counts[:m2] += observed[list(block.partial)].sum(axis=0)[block.places[:m2]]
-    level = np.where(encoding.offset > 0, 0.0, (encoding.mean - encoding.centre) / encoding.scale)
     cells = max(counts.sum(), 1.0)
-    tau = np.sqrt(counts @ (encoding.variance + level**2)[block.places] / cells)
-    theta = cells / (p1 * m2 + _sizes(facts, problem)[0] * (p2 - m2))
+    tau = np.sqrt(counts @ (encoding.variance + encoding.level**2)[block.places] / cells)
+    theta = cells / (p1 * m2 + m1 * (p2 - m2))
     if eta is None:
         # The largest singular value of pure noise with the data's own variance.
         squares = [tau**2 * (np.sqrt(p1) + np.sqrt(p2)) ** 2 / theta] * 2

@@ -1,4 +1,4 @@
-"""Race the candidates on training rows, keep the one with the least held-out error, and refit it on all rows."""
+"""Race the candidates on training rows, and refit on all rows the one with the least held-out error."""
 
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -19,6 +19,7 @@ from macomss.options import FitOptions
 from macomss.predictors.factor import MAX_RANK
 from macomss.predictors.fit import Fit, Predictor
 from macomss.summary import Candidate
+from macomss.symmetric import spectrum
 
 # With three rounds of survey, one to start, one to compare, four of corrections and one to validate: 40.
 _TRIAL_ROUNDS = 5
@@ -61,7 +62,7 @@ def only_macomss(facts: Facts, options: FitOptions) -> Steps[Outcome]:
     entry = _Entry("macomss", "MACOMSS", [], trained)
     scores = yield from entry.score(facts, _VALIDATING, calibrating=True)
     candidates = _standings([entry], [scores.overall(facts)], entry)
-    return Outcome(Fit(predictor=whole.predictor), scores, candidates, _spectrum(whole), whole.ranks)
+    return Outcome(Fit(predictor=whole.predictor), scores, candidates, spectrum(whole.row_gram), whole.ranks)
 
 
 def select(facts: Facts, options: FitOptions) -> Steps[Outcome]:
@@ -85,8 +86,10 @@ def select(facts: Facts, options: FitOptions) -> Steps[Outcome]:
     )
     trials = yield from together([e.score(facts, "Comparing candidates", calibrating=False) for e in entries])
     errors = [trial.overall(facts) for trial in trials]
-    # Rounded, so that a tie goes to the earlier candidate whatever the last bits are.
-    best = min(range(len(entries)), key=lambda index: round(errors[index] or 0.0, 7))
+    # MACOMSS can be neither corrected nor properly drawn from, so it has to win clearly. The rounding gives
+    # a tie to the earlier candidate, whatever the last bits are.
+    handicaps = [1.0 if entry.iterations else 1.02 for entry in entries]
+    best = min(range(len(entries)), key=lambda at: round((errors[at] or 0.0) * handicaps[at], 7))
     winner = entries[best]
     yield from together(
         [each.run("Training the best candidate", _TRAINING_ROUNDS) for each in winner.iterations]
@@ -107,7 +110,9 @@ def select(facts: Facts, options: FitOptions) -> Steps[Outcome]:
 
     if not winner.iterations:
         whole = yield from fit_macomss(facts, options, None)
-        return Outcome(Fit(predictor=whole.predictor), scores, candidates, _spectrum(whole), whole.ranks)
+        return Outcome(
+            Fit(predictor=whole.predictor), scores, candidates, spectrum(whole.row_gram), whole.ranks
+        )
     final = winner.iterations[0]
     final.widen()
     yield from final.run("Fitting all rows", _FINAL_ROUNDS - (6 if facts.sketched else 0))
@@ -165,7 +170,3 @@ def _standings(entries: list[_Entry], errors: list[float | None], chosen: _Entry
             for entry, error in zip(entries, errors, strict=True)
         ),
     )
-
-
-def _spectrum(solved: Solved) -> Floats:
-    return np.linalg.eigvalsh(solved.row_gram)[::-1]

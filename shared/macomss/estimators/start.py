@@ -12,7 +12,7 @@ from macomss.estimators.steps import Steps, ask
 from macomss.predictors.schur import Reweighting
 from macomss.statistics.folds import Parts
 from macomss.statistics.products import Pairwise
-from macomss.symmetric import from_packed, leading_eigen
+from macomss.symmetric import from_packed, leading_eigen, spectrum
 
 _FLOOR = 0.02  # the least eigenvalue of a starting covariance
 
@@ -56,12 +56,12 @@ def find_start(facts: Facts, parts: Parts | None, seed: int) -> Steps[Start]:
     covariance = _complete(pairwise, pairs)
     values, vectors = leading_eigen(weight[:, None] * pairwise * weight)
     rank = _signal_rank(values, weight, rows, facts)
-    return Start(np.linalg.eigvalsh(covariance)[::-1], covariance, vectors * np.sqrt(values), weight, rank)
+    return Start(spectrum(covariance), covariance, vectors * np.sqrt(values), weight, rank)
 
 
 def _signal_rank(values: Floats, weight: Floats, rows: float, facts: Facts) -> int:
     """Count the eigenvalues above those of noise, which has the variance that the earlier ones leave over."""
-    trace = max(weight @ weight, 1e-9)
+    trace = max(float(weight @ weight), 1e-9)
     ratio = np.sqrt(trace / rows)
     # Scattered blanks blur every entry, however small the noise.
     blur = 2 * ratio * np.sqrt(1 - np.average(facts.theta, weights=weight**2 + 1e-9) + 1e-9)

@@ -100,9 +100,9 @@ def _measure(bounds: Floats, layout: Layout, settings: Settings) -> Steps[_Shape
     bits, bits_sd = _mean_and_sd(*totals["sums"][1:])
     # Rounded, so that the order of a sum cannot move a limit across a cell.
     bits, bits_sd = np.round(bits, 4), np.round(bits_sd, 4)
-    unit = 2.0 ** np.minimum(bits + bits_sd, 900)
+    unit = 2.0 ** (bits + bits_sd)
     if not settings.raw_scale:
-        reach = 2.0 ** np.minimum(bits + np.clip(3 * bits_sd, 3, bits_sd + 12) + 1e-5, 900)
+        reach = 2.0 ** (bits + np.clip(3 * bits_sd, 3, bits_sd + 12) + 1e-5)
         bounds = np.array([np.maximum(bounds[0], -reach), np.minimum(bounds[1], reach)])
     # A column that varies little beside its size would lose its variance to rounding unless centred.
     centre = np.where(bits_sd < 0.1, unit, 0.0)
@@ -193,7 +193,7 @@ def _final(draft: Encoding, totals: Sums, count: Floats, settings: Settings) -> 
 
 
 def _scarce(layout: Layout, observed: Floats, above: Floats, settings: Settings) -> Bools:
-    """Columns in which some part of the rows has fewer than k cells that stand out. Both are parts × places."""
+    """Columns where some part has fewer than k cells that stand out. The arrays are parts × places."""
     if settings.smallest_cell == 1:
         return np.zeros(layout.width, np.bool_)
     minority = np.minimum(above, observed - above)

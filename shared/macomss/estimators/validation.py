@@ -60,7 +60,7 @@ def score(facts: Facts, fits: Sequence[Fit], stage: str, *, calibrating: bool) -
     )
     sums, first = totals["sums"], facts.layout.first
     # A nominal column's indicators add up in their own units, which gives its Brier score.
-    weight = np.where(np.bincount(facts.layout.owner)[facts.layout.owner] > 1, facts.encoding.sd**2, 1.0)
+    weight = np.where(facts.layout.indicators, facts.encoding.sd**2, 1.0)
     own, baseline = (np.add.reduceat(squares * weight, first, axis=1) for squares in sums[1:3])
     cells = np.rint(np.maximum.reduceat(sums[0], first, axis=1))
     error = np.divide(own, baseline, out=np.full(own.shape, np.nan), where=(cells > 0) & (baseline > 1e-9))

@@ -25,7 +25,8 @@ def standardise(
             out[j] = (x - centre[j]) * gain[j] if inside else 0.0
         for j in range(len(row)):
             flags[j] = (row[j] >= floor[j]) & (row[j] <= ceiling[j])
-        for place, j in enumerate(logged):
+        for place in range(len(logged)):
+            j = int(logged[place])
             if flags[j]:
                 t = np.log(1.0 + min(row[j], high[j]) / offset[j]) if row[j] > low[j] else least[place]
                 out[j] = (t - centre[j]) * gain[j]
@@ -47,7 +48,7 @@ def restore(z: Floats, scale: Floats, centre: Floats, low: Floats, high: Floats)
 
 @kernel
 def reweight(z: Floats, seen: Bools, members: Floats, weights: Floats) -> Floats:
-    """Ỹ = Y / Θ̂, where 1/Θ̂ᵢⱼ adds up weights[t, j] / (row i's observed cells among members[t]) for t = 0, 1."""
+    """Ỹ = Y / Θ̂, where 1/Θ̂ᵢⱼ = Σₜ weights[t, j] / (row i's observed cells among members[t])."""
     out = np.empty(z.shape)
     in_shared, in_all, by_shared, by_all = members[0], members[1], weights[0], weights[1]
     for i in range(len(z)):
@@ -67,8 +68,9 @@ def keep_observed(values: Floats, fills: Floats, out: Floats, denoise: bool) -> 
     """The fills, under the observed values of the leading columns. With `denoise` the fills lie on top."""
     for i in range(len(values)):
         row, filled, line = values[i], fills[i], out[i]
+        top, under = (filled, row) if denoise else (row, filled)
         for j in range(len(row)):
-            use_fill = filled[j] == filled[j] if denoise else row[j] != row[j]
-            line[j] = filled[j] if use_fill else row[j]
+            first, second = top[j], under[j]
+            line[j] = first if first == first else second
         for j in range(len(row), len(filled)):
             line[j] = filled[j]

@@ -6,6 +6,7 @@ from macomss.arrays import Bools, Floats, Ints
 from macomss.kernels.jit import kernel
 
 TINY = 1e-14  # a smaller magnitude is what rounding leaves of a zero
+_MOST_BITS = 70.0  # so that one cell of 1e300 cannot set a column's unit
 
 
 @kernel
@@ -18,6 +19,14 @@ def count_whole(values: Floats) -> Floats:
             observed[j] += 1.0 if row[j] == row[j] else 0.0
             broken[j] += 1.0 if row[j] > np.floor(row[j]) else 0.0
     return np.stack((observed, broken))
+
+
+@kernel
+def has_infinity(values: Floats) -> bool:
+    found = 0
+    for i in range(len(values)):
+        found += abs(values[i]) == np.inf
+    return found > 0
 
 
 @kernel
@@ -57,13 +66,14 @@ def count_blank_rows(values: Floats) -> int:
 
 @kernel
 def _bits(high_word: np.int32) -> float:
-    """log2 of a magnitude to within 0.09, read off its exponent and mantissa: far cheaper than a logarithm."""
-    return float(np.int32(high_word & 0x7FFFFFFF)) / 2.0**20 - 1023.0
+    """log2 of a magnitude to within 0.09, read off its exponent and mantissa: far cheaper than a log."""
+    bits = float(np.int32(high_word & 0x7FFFFFFF)) / 2.0**20 - 1023.0
+    return bits if bits < _MOST_BITS else _MOST_BITS
 
 
 @kernel
 def magnitude_sums(values: Floats, floor: Floats, ceiling: Floats) -> Floats:
-    """Over the cells within the limits. Rows: count; count of non-zeros; their sum of log2|x| and its square."""
+    """Of the cells within the limits: count; count of non-zeros; their sums of log2|x| and its square."""
     width = values.shape[1]
     count, nonzero, first, second = np.zeros(width), np.zeros(width), np.zeros(width), np.zeros(width)
     words = values.view(np.int64)
@@ -82,7 +92,7 @@ def magnitude_sums(values: Floats, floor: Floats, ceiling: Floats) -> Floats:
 
 @kernel
 def power_sums(values: Floats, floor: Floats, ceiling: Floats, centre: Floats, unit: Floats) -> Floats:
-    """Over the cells within the limits. Rows: count of negatives; sums of y, y², y³, y = (x − centre)/unit."""
+    """Of the cells within the limits: count of negatives; sums of y, y², y³, y = (x − centre)/unit."""
     width = values.shape[1]
     negative, first, second, third = np.zeros(width), np.zeros(width), np.zeros(width), np.zeros(width)
     gain = 1.0 / unit

@@ -49,7 +49,7 @@ class LocalFactor:
         self._quadratic = products * to_packed(2.0 - np.eye(fit.rank))
 
     def infer(self, z: Floats, present: Floats) -> tuple[Floats, Floats, Floats]:
-        """The centred rows, and their factors' means and packed covariances. `present` is `seen` as 0 or 1."""
+        """The centred rows, and their factors' means and packed covariances. `present` is 0 or 1."""
         x = z - self.fit.mean[self.places]
         x *= present
         factors, covariances = x @ self._gain, present @ self._information

@@ -47,7 +47,7 @@ class LocalGaussian:
         self._order = np.argsort(np.concatenate([places, self.absent]))
 
     def complete(self, z: Floats, seen: Bools) -> tuple[Floats, Floats]:
-        """Centred rows with conditional means at the blanks, and the lower half of their summed covariance."""
+        """Centred rows with conditional means at the blanks, and their summed covariance's lower half."""
         x = (z - self.mean[self.places]) * seen
         return x, complete_rows(x, seen, x @ self.precision, self.precision)
 

@@ -27,7 +27,7 @@ def scorable(layout: Layout, donor: int) -> Bools:
     """
     own = layout.patterns[donor]
     covers = ~(layout.patterns & ~own).any(axis=1, keepdims=True)
-    return own & (covers | ~layout.patterns)
+    return np.asarray(own & (covers | ~layout.patterns))
 
 
 class Trial(Frozen):
@@ -36,7 +36,7 @@ class Trial(Frozen):
 
 
 class HeldOutErrors(Question):
-    """Per pattern and column: cells, and the squares of the errors, the mean's errors and the standard errors."""
+    """Per pattern and column: cells; squared errors, of the fit and of the mean; squared standard errors."""
 
     statistic: Literal["held-out errors"] = "held-out errors"
     trials: tuple[Trial, ...] = Field(min_length=1, max_length=5)

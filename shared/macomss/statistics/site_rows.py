@@ -127,7 +127,8 @@ class SiteRows:
 
 def _median(numbers: Floats) -> Floats:
     """Of each column's observed cells, as one of those cells; NaN if there are none."""
-    return np.sort(numbers, axis=0)[(~np.isnan(numbers)).sum(axis=0) // 2, np.arange(numbers.shape[1])]
+    middle = (~np.isnan(numbers)).sum(axis=0, keepdims=True) // 2
+    return np.take_along_axis(np.sort(numbers, axis=0), middle, axis=0).ravel()
 
 
 def _add(results: Iterable[Terms]) -> Terms:
