@@ -49,10 +49,15 @@ def simulate(
     scheduler: flags.Scheduler = None,
 ) -> None:
     """Complete tables as a federation would: a coordinator and one agent for each file, on this machine."""
+    from macomss_cli.children import warm_up
+
+    if all(file.exists() for file in files):
+        warm_up()
     from macomss.wire.admin import NewStudy
     from macomss_cli.closing import finish, working
     from macomss_cli.coordinator_runs import progress_line
     from macomss_cli.processes import LocalFederation, exit_on_signals
+    from macomss_coordinator.dashboard.portrait import annotated
 
     fitting = checked(
         FitOptions,
@@ -89,11 +94,7 @@ def simulate(
             view = federation.finish(run, progress=lambda status: progress(progress_line(status)))
             summary = federation.admin.model(STUDY, view.version or 0).summary
             results = {name: _collect(federation.folders[name], out) for name in sites}
-    additions = {
-        "warnings": (*summary.warnings, *view.warnings),
-        "notes": (*summary.notes, *view.disclosures),
-    }
-    finish(out, summary.model_copy(update=additions), results)
+    finish(out, annotated(summary, view), results)
     _say_traffic(view)
 
 

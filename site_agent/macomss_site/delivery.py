@@ -5,10 +5,9 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from macomss.model import Model
-from macomss.site_model import localise
-
 from macomss.options import FillOptions, Frozen
 from macomss.secure.files import private_folder
+from macomss.site_model import localise
 from macomss_site.release.policy import RuleError
 from macomss_site.release.run_folder import RunFolder
 from macomss_site.shelves import ModelRecord
@@ -40,7 +39,7 @@ class Delivery:
         """Returns the shifted columns."""
         if not folder.offer_file.exists():
             raise RuleError("It was handed the model of a run that it has no record of.", "Repeat the run.")
-        study, table = folder.spec().study, site.tables.open(folder.table)
+        study, table = folder.spec().study, folder.snapshot(site.tables)
         stored = {record.version: record for record in site.models.records(study)}
         if version not in stored:
             record = ModelRecord(

@@ -1,7 +1,7 @@
 """Joining a federation and changing the site's key. Both are safe to repeat after a crash or a lost reply."""
 
 import re
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import partial
 
 from macomss.errors import InputError
@@ -22,8 +22,9 @@ def join(state: State, address: Address, invitation: str) -> Membership:
     if address.ca_file:
         address = address.model_copy(update={"ca_file": address.ca_file.absolute()})
     hashed = digest(invitation.encode())
-    with storing(state.folder):
-        private_folder(state.folder).chmod(0o700)
+    with suppress(OSError):  # each file in it is private anyway
+        if not any(private_folder(state.folder).iterdir()):
+            state.folder.chmod(0o700)
     with locked(state.lock("identity")):
         earlier = state.membership() if state.membership_file.exists() else None
         if earlier is not None and earlier.invitation == hashed:

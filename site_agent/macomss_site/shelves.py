@@ -9,8 +9,7 @@ from contextlib import contextmanager
 from datetime import UTC, datetime
 from functools import lru_cache
 from pathlib import Path
-
-from macomss.site_model import SiteModel
+from typing import TYPE_CHECKING
 
 from macomss.errors import InputError
 from macomss.options import Frozen
@@ -18,7 +17,10 @@ from macomss.schema import Schema
 from macomss.secure.files import locked, private_folder, storing, sync, write_private
 from macomss.wire.fields import STUDY_PATTERN, plain
 from macomss_site.state import State, read_record, write_record
-from macomss_site.tables import Snapshot
+
+if TYPE_CHECKING:  # these take seconds to import, which commands that only list things should not pay
+    from macomss.site_model import SiteModel
+    from macomss_site.tables import Snapshot
 
 
 class MissingError(InputError):
@@ -61,7 +63,7 @@ def scratch(state: State) -> Iterator[Path]:
 
 def clear_scratch(state: State) -> None:
     """Remove what killed processes left behind. A folder in use is locked."""
-    for path in (state.folder / "scratch").glob("*/"):
+    for path in (state.folder / "scratch").glob("[0-9a-f]" * 16):
         try:
             with locked(path.with_suffix(".lock"), busy="in use"):
                 shutil.rmtree(path, ignore_errors=True)
@@ -76,7 +78,9 @@ class TableShelf:
     def __init__(self, state: State, *, scheduler: str | None = None) -> None:
         self._state, self._scheduler = state, scheduler
 
-    def open(self, folder: Path) -> Snapshot:
+    def open(self, folder: Path) -> "Snapshot":
+        from macomss_site.tables import Snapshot
+
         return Snapshot(folder, scheduler=self._scheduler)
 
     def record(self, study: str) -> TableRecord | None:
@@ -84,7 +88,7 @@ class TableShelf:
 
     def install(self, study: str, folder: Path, study_schema: Schema) -> TableRecord:
         """Move the snapshot in `folder` into place. Until the last step, the earlier table stands."""
-        home, table = study_folder(self._state, study), Snapshot(folder)
+        home, table = study_folder(self._state, study), self.open(folder)
         record = TableRecord(
             folder=secrets.token_hex(8),
             digest=table.digest,
@@ -121,7 +125,7 @@ class TableShelf:
             return record
 
     @contextmanager
-    def frozen(self, study: str) -> Iterator[Snapshot]:
+    def frozen(self, study: str) -> Iterator["Snapshot"]:
         """The current table, safe from being replaced or deleted while the block lasts."""
         with scratch(self._state) as folder:
             if self.freeze(study, folder / "table") is None:
@@ -150,7 +154,7 @@ class ModelShelf:
 
     def __init__(self, state: State) -> None:
         self._state = state
-        self._load = lru_cache(maxsize=8)(lambda path: SiteModel.from_bytes(path.read_bytes()))
+        self._load = lru_cache(maxsize=8)(_read_model)
 
     def records(self, study: str) -> list[ModelRecord]:
         """Oldest first."""
@@ -169,17 +173,23 @@ class ModelShelf:
             raise MissingError(f"Study {study} has no model of version {version} at this site.")
         return record
 
-    def open(self, study: str, version: int) -> SiteModel:
+    def open(self, study: str, version: int) -> "SiteModel":
         """Cached: a version never changes."""
         return self._load(self.file(study, version))
 
     def file(self, study: str, version: int) -> Path:
         return self._folder(study) / f"{self.record(study, version).version}.safetensors"
 
-    def store(self, study: str, record: ModelRecord, model: SiteModel) -> None:
+    def store(self, study: str, record: ModelRecord, model: "SiteModel") -> None:
         path = self._folder(study) / f"{record.version}.json"
         write_private(path.with_suffix(".safetensors"), model.to_bytes())
         write_record(path, record)
 
     def _folder(self, study: str) -> Path:
         return study_folder(self._state, study) / "models"
+
+
+def _read_model(path: Path) -> "SiteModel":
+    from macomss.site_model import SiteModel
+
+    return SiteModel.from_bytes(path.read_bytes())

@@ -19,7 +19,6 @@ from macomss_site.release.link import Link
 from macomss_site.release.policy import Policy, load_policy
 from macomss_site.shelves import MissingError, ModelShelf, TableShelf, scratch, study_folder
 from macomss_site.state import State, read_record, write_record
-from macomss_site.tables import open_table
 
 
 class Site:
@@ -104,6 +103,8 @@ class Site:
         self, study: str, sources: Sequence[Path | str], *, own: Schema | None = None
     ) -> tuple[str, ...]:
         """Read files or a database into the study's table. Returns the notices for the operator."""
+        from macomss_site.tables import open_table
+
         with self.replacing_table(study, own=own) as (folder, schema):
             source = sources[0] if len(sources) == 1 else list(sources)
             return tuple(

@@ -5,24 +5,30 @@ import os
 import signal
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import psutil
 import pytest
 
+from macomss.errors import MacomssError
+from macomss_cli.simulate import simulate
 from tests.support.federation import eventually, macomss, patients, read_csv, write_csv
 
 TALL = Path(__file__).parents[1] / "data" / "reference" / "tall"
 
 
 @pytest.fixture
-def scratch(tmp_path, monkeypatch):
-    """The temporary folder of the commands under test."""
-    (folder := tmp_path / "scratch").mkdir()
-    monkeypatch.setenv("TMPDIR", str(folder))
-    return folder
+def scratch(monkeypatch):
+    """The temporary folder of the command under test, whether it runs here or in a process of its own."""
+    with tempfile.TemporaryDirectory() as folder:
+        monkeypatch.setenv("TMPDIR", folder)
+        inside = SimpleNamespace(mkdtemp=lambda prefix, dir: tempfile.mkdtemp(prefix=prefix, dir=folder))
+        monkeypatch.setattr("macomss_cli.simulate.tempfile", inside)
+        yield Path(folder)
 
 
 @pytest.fixture
@@ -45,11 +51,12 @@ def test_it_reproduces_the_authors_result_under_the_default_policy(tmp_path, scr
     assert list(scratch.iterdir()) == []
 
 
-def test_a_policy_file_applies_and_one_file_is_enough(tmp_path, files):
+def test_a_policy_file_applies_and_one_file_is_enough(tmp_path, files, capsys):
     (policy := tmp_path / "policy.toml").write_text('never_release = ["pulse"]\nfewest_sites = 1')
-    flags = ("--id", "patient", "--policy", policy, "--method", "gaussian", "--draws", 2, "--intervals")
-    done = macomss("simulate", files[0], "--out", tmp_path / "out", *flags)
-    assert "Site a withheld pulse" in done.stdout, done.stderr
+    simulate(
+        files[:1], tmp_path / "out", id="patient", policy=policy, method="gaussian", draws=2, intervals=True
+    )
+    assert "Site a withheld pulse" in capsys.readouterr().out
     assert all(row["pulse"] for row in read_csv(tmp_path / "out" / "a.csv"))
     assert {path.parent.name for path in (tmp_path / "out").glob("*/a.csv")} == {"mask", "draws", "intervals"}
 
@@ -58,18 +65,18 @@ def test_a_policy_file_applies_and_one_file_is_enough(tmp_path, files):
     ("content", "named"),
     [
         (None, "There is no file"),
-        ("patient,age,age\n1,2,3\n", "Site b:"),
+        ("patient,age\n", r"Site b: .*b\.csv"),
+        ("patient,age,age\n1,2,3\n", "Site b: .*'age'"),
+        ("patient,age\n1,2.5\n2,3.5\n", "Site b stopped the run. Its table has fewer than 20 rows"),
         ("patient,other\n" + "".join(f"p{row},{row % 13}.5\n" for row in range(40)), "no column in common"),
     ],
-    ids=["missing", "duplicate column", "nothing in common"],
+    ids=["missing", "empty", "duplicate column", "too small", "nothing in common"],
 )
 def test_bad_input_gives_one_line_and_leaves_nothing(tmp_path, scratch, files, content, named):
     files[1].unlink() if content is None else files[1].write_text(content)
-    done = macomss("simulate", *files, "--id", "patient", "--out", tmp_path / "out")
-    (error,) = [
-        line for line in done.stderr.splitlines() if not line.startswith(("Reading", "Collecting", "Round"))
-    ]
-    assert done.returncode == 1 and named in error
+    with pytest.raises(MacomssError, match=named) as caught:
+        simulate(files, tmp_path / "out", id="patient")
+    assert "\n" not in str(caught.value)
     assert list(scratch.iterdir()) == [] and not (tmp_path / "out").exists()
 
 
@@ -79,13 +86,13 @@ def test_bad_input_gives_one_line_and_leaves_nothing(tmp_path, scratch, files, c
 def test_no_child_and_no_state_outlives_it(tmp_path, scratch, files, number):
     command = [sys.executable, "-m", "macomss_cli", "simulate", *files, "--out", tmp_path / "out"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as parent:
-        eventually(lambda: len(psutil.Process(parent.pid).children()) == 3)
-        children = psutil.Process(parent.pid).children()
+        eventually(lambda: len(list(scratch.glob("macomss-*/*/process.log"))) == 3)
+        children = psutil.Process(parent.pid).children(recursive=True)
         os.kill(parent.pid, number)
         assert "Traceback" not in parent.stderr.read()
     assert parent.returncode != 0
     eventually(lambda: not any(map(is_alive, children)))
-    assert list(scratch.iterdir()) == []
+    assert len(children) >= 3 and list(scratch.glob("macomss-*")) == []
 
 
 def is_alive(process):

@@ -53,7 +53,7 @@ def read_csv(path):
 
 def macomss(*arguments, **options):
     """Run the real command, and return what it did."""
-    command = [sys.executable, "-c", "from macomss_cli.main import main; main()", *map(str, arguments)]
+    command = [sys.executable, "-m", "macomss_cli", *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=240, **options)
 
 

@@ -40,6 +40,8 @@ def private_folder(path: Path) -> Path:
 
 def write_private(path: Path, data: bytes, *, durable: bool = True) -> None:
     """Replace the file in one step. Unless `durable`, it outlives the process but perhaps not a power cut."""
+    if path.exists() and not path.is_file():
+        raise InputError(f"{path} is not a plain file. Give the path of a file to write.")
     private_folder(path.parent)
     with storing(path):
         handle, draft = tempfile.mkstemp(dir=path.parent, prefix=".draft-")

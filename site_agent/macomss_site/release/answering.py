@@ -43,7 +43,7 @@ class Answerer:
         self._columns = {name: sites for name, sites in holders.items() if site.name in sites}
         self._check_contributors("columns", self._columns)
         self._offer = terms[site.name].offer
-        self._table = site.tables.open(folder.table)
+        self._table = folder.snapshot(site.tables)
         self._responder = Responder(site.name, self._table, self._offer)
         self._masker = Masker(
             site.name,

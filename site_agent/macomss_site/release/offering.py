@@ -59,7 +59,7 @@ def _freeze(site: Site, folder: RunFolder, spec: RunSpec, policy: Policy) -> Scr
             "Its table was loaded under another schema than the run's.",
             "Have its operator load the table again, then repeat the run.",
         )
-    table = site.tables.open(folder.table)
+    table = folder.snapshot(site.tables)
     screening = screen(table, policy)
     History(site.state).check(table, policy)
     write_record(folder.screening_file, screening)

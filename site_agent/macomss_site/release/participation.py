@@ -16,7 +16,7 @@ from macomss.wire.to_site import Task
 from macomss_site.backoff import Backoff
 from macomss_site.delivery import Delivery
 from macomss_site.release.answering import Answerer
-from macomss_site.release.ledger import Ledger, Release
+from macomss_site.release.ledger import Ledger, LedgerError, Release
 from macomss_site.release.offering import prepare_offer
 from macomss_site.release.policy import RuleError
 from macomss_site.release.run_folder import RunFolder
@@ -47,8 +47,9 @@ class Participation:
                 elif task.action != "wait":
                     self._attempt(task)
                 backoff.reset()
-            except (UnreachableError, RefusedError, FormatError):
+            except MacomssError:
                 backoff.pause()  # the agent's own loop reports why, and notices a run that has ended
+        self._answerer = None
         self._folder.discard()
 
     def _attempt(self, task: Task) -> None:
@@ -110,7 +111,10 @@ class Participation:
             reason = error.reason if isinstance(error, StorageError) else error.strerror
             cause = f"It cannot use its disk ({reason or 'no reason given'})."
             cure = "Have its operator free some space or correct the permissions, then repeat the run."
-        elif isinstance(error, PolicyError | RangeError | RefusedError) or type(error) is FormatError:
+        elif (
+            isinstance(error, PolicyError | RangeError | RefusedError | LedgerError)
+            or type(error) is FormatError
+        ):
             cause, cure = str(error), "Correct that, then repeat the run."
         else:
             cause, cure = f"It met an error of its own ({type(error).__name__}).", "Repeat the run."

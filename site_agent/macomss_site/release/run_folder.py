@@ -1,15 +1,20 @@
 """What a site keeps of a run while it lasts, so that a restart picks it up with the same keys and bytes."""
 
+import re
 import shutil
 from pathlib import Path
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from macomss.errors import InputError
 from macomss.options import Frozen
 from macomss.secure.files import write_private
-from macomss.wire.fields import parse
+from macomss.wire.fields import RUN_PATTERN, parse
 from macomss.wire.to_site import RunSpec
+from macomss_site.shelves import TableShelf
 from macomss_site.state import State, read_record, write_record
+
+if TYPE_CHECKING:
+    from macomss_site.tables import Snapshot
 
 
 class Decision(Frozen):
@@ -26,6 +31,12 @@ class RunFolder:
         self.offer_file = self.path / "offer.json"
         self.refusal_file = self.path / "refusal.json"
         self._decision_file = self.path / "decision.json"
+        self._snapshot: Snapshot | None = None
+
+    def snapshot(self, shelf: TableShelf) -> "Snapshot":
+        """One for the whole run, since it keeps the cells that it has read."""
+        self._snapshot = self._snapshot or shelf.open(self.table)
+        return self._snapshot
 
     def spec(self) -> RunSpec:
         return parse(RunSpec, self.spec_file.read_bytes(), what="The run's specification")
@@ -53,6 +64,7 @@ class RunFolder:
     def discard(self) -> None:
         # The key goes first: without it, nothing that a crash leaves behind can be used or unmasked.
         self.secret_file.unlink(missing_ok=True)
+        self._snapshot = None
         shutil.rmtree(self.path, ignore_errors=True)
 
     def _share_file(self, number: int) -> Path:
@@ -60,7 +72,8 @@ class RunFolder:
 
 
 def run_folders(state: State) -> list[RunFolder]:
-    return [RunFolder(state, path.name) for path in sorted(state.runs.glob("*"))]
+    names = sorted(path.name for path in state.runs.glob("*"))
+    return [RunFolder(state, name) for name in names if re.fullmatch(RUN_PATTERN, name)]
 
 
 def waiting_run(state: State, name: str) -> RunFolder:
