@@ -92,7 +92,8 @@ class VisitorRoute(OpenRoute):
     async def admit(self, screen: Screen) -> Response | None:
         request = screen.request
         visit = visits_of(request).find(cookie(request, "visit"))
-        user = visit and await run_in_threadpool(coordinator_of(request).tokens.holder, visit.token_hash)
+        holder = coordinator_of(request).tokens.holder
+        user = await run_in_threadpool(holder, visit.token_hash) if visit else None
         if visit is None or user is None:
             page = request.scope["path"].lstrip("/") if request.method == "GET" else ""
             return screen.go(f"log-in?next={quote(page)}" if page else "log-in")

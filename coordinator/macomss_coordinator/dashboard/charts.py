@@ -36,7 +36,12 @@ def counting(last: int) -> Axis:
 
 def logarithmic(values: Sequence[float]) -> Axis:
     low = math.floor(math.log10(min(values)))
-    high = max(math.ceil(math.log10(max(values))), low + 1)
+    high = math.ceil(math.log10(max(values)))
+    if high - low <= 2:  # powers of ten alone would leave most of the plot empty
+        marks = [factor * 10.0**power for power in range(low - 1, high + 1) for factor in (1, 2, 5)]
+        first = max(mark for mark in marks if mark < min(values))
+        last = min(mark for mark in marks if mark > max(values))
+        return Axis(first, last, tuple(mark for mark in marks if first <= mark <= last), logarithmic=True)
     powers = range(high, low - 1, -math.ceil((high - low) / 6))
     return Axis(10.0**low, 10.0**high, tuple(10.0**power for power in powers), logarithmic=True)
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from statistics import fmean
+from typing import ClassVar
 
 from macomss.summary import Summary, Trust
 from macomss_coordinator.dashboard.charts import counting
@@ -22,8 +23,10 @@ SHADES = {
 
 _MOST_NAMED = 1000  # columns that a person would still scroll through
 _MOST_STRIPES = 500  # about two pixels each
-_ROOM = 940  # pixels beside the sites' names
+_ROOM = 905  # pixels beside the sites' names
 _NAMED_WIDTH = (17, 56)  # pixels for a column that has its name under it
+_LETTER = 6.6  # pixels, on the generous side
+_SLANT = math.sqrt(0.5)
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,11 @@ class Stripe:
     name: str
     theta: float
     shades: tuple[str, ...]  # one for each site
+
+    @property
+    def block(self) -> tuple[int, list[bool]]:
+        """Sorted by this, columns that the same sites lack stand together."""
+        return self.shades.count("absent"), [shade != "absent" for shade in self.shades]
 
     @property
     def lacking(self) -> int:
@@ -47,6 +55,8 @@ class Sheet:
     step: float
     named: bool
     merged: int = 1  # columns in each stripe
+
+    letters: ClassVar = 24  # of a column's name
 
     @property
     def width(self) -> int:
@@ -69,6 +79,22 @@ class Sheet:
         return counting(len(self.stripes) * self.merged).ticks
 
     @property
+    def slanted(self) -> bool:
+        """Slanted names are easier to read, but reach left: there must be room for each."""
+        reaches = (_SLANT * self._length(stripe) / self.step for stripe in self.stripes)
+        return self.step >= 24 and all(reach <= place + 0.7 for place, reach in enumerate(reaches))
+
+    @property
+    def foot(self) -> int:
+        """The height of what stands under the map."""
+        if not self.named:
+            return 44
+        return 20 + round(max(map(self._length, self.stripes)) * (_SLANT if self.slanted else 1))
+
+    def _length(self, stripe: Stripe) -> float:
+        return min(len(stripe.name), self.letters) * _LETTER
+
+    @property
     def row_height(self) -> int:
         return 26 if len(self.stripes[0].shades) <= 8 else 17
 
@@ -82,29 +108,26 @@ def shade_of(trust: Trust) -> str:
 
 def sheets(summary: Summary) -> list[Sheet]:
     """All columns at a glance, every column by name, or both: whichever the table's width allows."""
-    stripes, (narrowest, widest) = _stripes(summary), _NAMED_WIDTH
-    drawings = []
+    narrowest, widest = _NAMED_WIDTH
+    stripes, drawings = _stripes(summary), []
     if len(stripes) * narrowest > _ROOM:
+        # Hundreds of thin stripes in the table's own order would be only noise.
+        ranked = sorted(stripes, key=lambda stripe: (stripe.block, -stripe.theta))
         merged = math.ceil(len(stripes) / _MOST_STRIPES)
-        groups = [_merge(stripes[start : start + merged]) for start in range(0, len(stripes), merged)]
+        groups = [_merge(ranked[start : start + merged]) for start in range(0, len(stripes), merged)]
         drawings.append(Sheet(groups, _ROOM / len(groups), named=False, merged=merged))
     if len(stripes) <= _MOST_NAMED:
-        drawings.append(Sheet(stripes, min(max(_ROOM // len(stripes), narrowest), widest), named=True))
+        step = min(max(_ROOM // len(stripes), narrowest), widest)
+        drawings.append(Sheet(sorted(stripes, key=lambda stripe: stripe.block), step, named=True))
     return drawings
 
 
 def _stripes(summary: Summary) -> list[Stripe]:
-    """Columns that the same sites lack stand together, so that missing blocks look like blocks."""
     shades = {(trust.site, trust.column): shade_of(trust) for trust in summary.trust}
-    stripes = [
+    return [
         Stripe(column.name, theta, tuple(shades[site, column.name] for site in summary.sites))
         for column, theta in zip(summary.columns, summary.theta, strict=True)
     ]
-
-    def block(stripe: Stripe) -> tuple[int, list[bool]]:
-        return stripe.shades.count("absent"), [shade != "absent" for shade in stripe.shades]
-
-    return sorted(stripes, key=block)
 
 
 def _merge(stripes: Sequence[Stripe]) -> Stripe:

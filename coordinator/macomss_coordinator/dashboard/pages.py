@@ -1,6 +1,6 @@
 """What any visitor may look at."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Response
 from fastapi.responses import HTMLResponse
@@ -74,7 +74,7 @@ def audit(core: Core, screen: Browser, before: Number = None) -> Response:
     return screen.show("audit.html", entries=core.audit.entries(limit=_LISTED, before=before), most=_LISTED)
 
 
-def roll(core: Coordinator) -> dict[str, object]:
+def roll(core: Coordinator) -> dict[str, Any]:
     """The sites and studies, and each study's latest run."""
     studies = core.studies.all()
     latest = {run.study: run for study in studies for run in core.runs.all(study=study.name, limit=1)}

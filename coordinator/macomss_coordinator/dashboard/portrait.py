@@ -83,5 +83,6 @@ class Portrait:
 
     def components_for(self, share: float) -> int:
         """How many of the singular values it takes to reach this share of their squares' sum."""
-        sums = list(accumulate(value**2 for value in self.summary.singular_values))
+        values = self.summary.singular_values
+        sums = list(accumulate((value / max(values)) ** 2 for value in values))
         return 1 + sum(reached < share * sums[-1] for reached in sums)

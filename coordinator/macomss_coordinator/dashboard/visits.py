@@ -24,7 +24,7 @@ class Notice:
 class Visit:
     token_hash: str
     csrf: str = field(default_factory=secrets.token_urlsafe)
-    ends_at: float = field(default_factory=lambda: time.time() + LIFETIME_SECONDS)
+    opened_at: float = field(default_factory=time.time)
     notice: Notice | None = None
 
 
@@ -45,7 +45,7 @@ class Visits:
 
     def find(self, cookie: str) -> Visit | None:
         visit = self._by_hash.get(_key(cookie))
-        return visit if visit and visit.ends_at > time.time() else None
+        return visit if visit and time.time() - visit.opened_at < LIFETIME_SECONDS else None
 
     def close(self, cookie: str) -> None:
         with self._lock:
