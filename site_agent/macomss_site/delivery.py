@@ -45,15 +45,18 @@ class Delivery:
             record = ModelRecord(
                 version=version, run=folder.run, table_digest=table.digest, stored_at=datetime.now(UTC)
             )
-            site.models.store(study, record, localise(Model.from_bytes(data), site.name, table))
-        elif stored[version].run != folder.run:
+            model = localise(Model.from_bytes(data), site.name, table)
+            site.models.store(study, record, model)
+        elif stored[version].run == folder.run:  # the receipt was lost
+            model = site.models.open(study, version)
+        else:
             raise RuleError(
                 f"It has another model of version {version} already, and a version never changes.",
                 "This follows a restore of the coordinator's database. Repeat the run for a later version.",
             )
         if self.out is not None:
             self.write(site, study, version, table, self.out / study)
-        return site.models.open(study, version).shifted
+        return model.shifted
 
     def write(self, site: Site, study: str, version: int, table: Snapshot, out: Path) -> Completion:
         model = site.models.open(study, version)

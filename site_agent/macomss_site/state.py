@@ -33,8 +33,8 @@ def read_record(kind: type[Record], path: Path) -> Record | None:
         return None
 
 
-def write_record(path: Path, record: BaseModel) -> None:
-    write_private(path, record.model_dump_json(indent=1).encode() + b"\n")
+def write_record(path: Path, record: BaseModel, *, durable: bool = True) -> None:
+    write_private(path, record.model_dump_json(indent=1).encode() + b"\n", durable=durable)
 
 
 class State:

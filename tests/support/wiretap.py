@@ -48,7 +48,9 @@ class _Handler(BaseHTTPRequestHandler):
 
     def relay(self):
         tap = self.server.tap
-        body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        body = self.rfile.read(length := int(self.headers.get("Content-Length", 0)))
+        if len(body) < length:  # the agent was killed as it wrote
+            return
         key = json.loads(self.headers.get(STAMP_HEADER, "{}")).get("key")
         exchange = Exchange(tap.names.get(key), self.command, self.path, dict(self.headers), body)
         try:

@@ -11,11 +11,11 @@ from typing import BinaryIO, Literal
 
 from macomss.errors import FormatError
 from macomss.options import Frozen
-from macomss.secure.files import locked, storing
+from macomss.secure.files import locked, storing, write_private
 from macomss.secure.keys import digest
 from macomss.wire.exposure import Exposure
 from macomss.wire.fields import parse
-from macomss_site.state import State, read_record, write_record
+from macomss_site.state import State, read_record
 
 _ENTRY_AT = len('{"hash":"","entry":') + 64
 
@@ -68,7 +68,7 @@ class Ledger:
         with locked(self._lock), storing(self.file):
             head = self._head()
             if not self._head_file.exists():
-                write_record(self._head_file, head)
+                write_private(self._head_file, _padded(head))
             with os.fdopen(os.open(self.file, os.O_RDWR | os.O_CREAT, 0o600), "r+b") as file:
                 line, end = _last_line(file)
                 last = self._read_line(line, "Its last entry")[1] if line else Head()
@@ -83,7 +83,9 @@ class Ledger:
                 file.write(_line(text))
                 file.flush()
                 os.fsync(file.fileno())
-            write_record(self._head_file, Head(entries=entry.number, hash=digest(text)))
+            # In place and unflushed, which is far quicker. A head that lags behind does no harm.
+            with self._head_file.open("r+b") as head_file:
+                head_file.write(_padded(Head(entries=entry.number, hash=digest(text))))
 
     def entries(self) -> Iterator[Entry]:
         """Every entry, each checked against the chain. Read to the end, this verifies the ledger."""
@@ -96,7 +98,8 @@ class Ledger:
         return last
 
     def _walk(self) -> Iterator[tuple[Entry, Head]]:
-        head, last = self._head(), Head()
+        with locked(self._lock):
+            head, last = self._head(), Head()
         if self.file.exists():
             with self.file.open("rb") as file:
                 for line in filter(lambda line: line.endswith(b"\n"), file):
@@ -128,6 +131,10 @@ class Ledger:
             f"The site's ledger has been altered. {finding}. Restore {self.file.name} and "
             f"{self._head_file.name} from a backup, or move both aside to begin a new ledger."
         )
+
+
+def _padded(head: Head) -> bytes:
+    return head.model_dump_json().ljust(127).encode() + b"\n"
 
 
 def _line(text: bytes) -> bytes:

@@ -19,14 +19,17 @@ from macomss_site.state import read_record, write_record
 
 
 def prepare_offer(site: Site, folder: RunFolder) -> SignedOffer | Hold:
-    """Each step is stored, so this can be called again after a hold or a crash."""
+    """Each step is stored, so this can be called again after a hold or a crash.
+
+    Only the ledger is flushed to disk. If a power cut takes one of the other files, the run merely fails.
+    """
     if signed := read_record(SignedOffer, folder.offer_file):
         return signed
     policy = site.policy()
     if not folder.spec_file.exists():
         data = site.link.spec(folder.run)
         _check_roster(site, parse(RunSpec, data, what="The run's specification"), folder.run, policy)
-        write_private(folder.spec_file, data)
+        write_private(folder.spec_file, data, durable=False)
     spec = folder.spec()
     screening = read_record(Screening, folder.screening_file) or _freeze(site, folder, spec, policy)
     if screening is None:
@@ -62,13 +65,13 @@ def _freeze(site: Site, folder: RunFolder, spec: RunSpec, policy: Policy) -> Scr
     table = folder.snapshot(site.tables)
     screening = screen(table, policy)
     History(site.state).check(table, policy)
-    write_record(folder.screening_file, screening)
+    write_record(folder.screening_file, screening, durable=False)
     return screening
 
 
 def _sign(site: Site, folder: RunFolder, spec: RunSpec, screening: Screening, policy: Policy) -> SignedOffer:
     if not folder.secret_file.exists():
-        write_private(folder.secret_file, new_secret())
+        write_private(folder.secret_file, new_secret(), durable=False)
     key = exchange_key(folder.secret_file.read_bytes())
     History(site.state).count_run(key, policy)
     declaration = Declaration(
@@ -87,5 +90,5 @@ def _sign(site: Site, folder: RunFolder, spec: RunSpec, screening: Screening, po
             withheld=tuple(screening.withheld),
         )
     )
-    write_record(folder.offer_file, signed)
+    write_record(folder.offer_file, signed, durable=False)
     return signed
