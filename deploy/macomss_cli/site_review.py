@@ -52,6 +52,7 @@ def _explain(view: "Preview") -> None:
     say(
         f"\nThen at most {view.policy.most_rounds} rounds of masked sums over the released columns, for the "
         f"method '{view.options.method}'. The coordinator learns their totals over the contributing sites."
+        " docs/privacy.md lists what they are."
     )
     if len(view.unheard) < len(view.peers):
         for exposure in view.exposed_columns:

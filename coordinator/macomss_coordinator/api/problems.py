@@ -28,7 +28,9 @@ async def _answer(_: Request, error: Exception) -> Response:
             return _problem(error.status, str(error), error.headers)
         case StorageError():
             log.error("a request cannot be stored", extra={"cause": str(error)})
-            return _problem(503, str(error), {"Retry-After": "1"})
+            # The driver's words name hosts and accounts, and this caller may not have logged in.
+            detail = "The coordinator's database cannot be used: it is down or its disk is full. See its log."
+            return _problem(503, detail, {"Retry-After": "1"})
         case RequestValidationError():
             return _problem(422, f"The request is not valid: {faults(error.errors())}.")
         case HTTPException():
