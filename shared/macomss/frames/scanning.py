@@ -110,8 +110,7 @@ def settle_marks(
     """The decimal mark of a table, and of each of its text columns of numbers; else the `usual` one."""
     if declared is not None:
         return declared, {}
-    commas = any(tally.marks[","] or tally.marks["?"] for tally in tallies.values())
-    if not (commas or semicolons or usual == ","):
+    if not (semicolons or usual == "," or any(tally.doubtful for tally in tallies.values())):
         return ".", {}
     for frame in frames():
         columns = columns_of(frame)

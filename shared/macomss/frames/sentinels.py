@@ -32,7 +32,13 @@ def _stands_apart(value: float, count: int, others: Floats) -> bool:
     few_valued = np.count_nonzero(np.diff(others)) < 12
     if value == 0:
         # A true zero has small values beside it, as counts and doses do. One that means nothing has none.
-        return not few_valued and count > 1 and value < middle and low > 0.25 * middle and gap > 0.1 * middle
+        steps = np.diff(np.unique(others))
+        return (
+            not few_valued
+            and count > 1
+            and low > 0.25 * middle > 0
+            and gap > max(0.1 * middle, 3 * steps.min())
+        )
     if value < 0 <= others[0]:
         return (count > 1 and (not few_valued or value < -1)) or value < -9
     return (count > 1 or abs(value) > 900) and gap > high - low and abs(value) > 9

@@ -4,6 +4,7 @@ polars reads a name such as "*" or "^a.*$" as a pattern, so columns are taken by
 """
 
 from collections.abc import Sequence
+from datetime import date
 
 import numpy as np
 import polars as pl
@@ -38,13 +39,15 @@ def as_text(column: pl.Series, decimal: Mark = ".") -> pl.Series:
         return pl.Series(
             "cell", [None if cell is None else str(cell) for cell in column.to_list()], pl.String
         )
+    if dtype == pl.Date:  # databases export "infinity" as a day that no calendar has
+        column = column.clip(date.min, date.max)
     text = column.cast(pl.String)
     return text.str.replace(r"\.0+$", "") if dtype.is_temporal() else text
 
 
 def _float_text(column: pl.Series, decimal: Mark) -> pl.Series:
     """Shortest digits, and 3 rather than 3.0. It uses casts, which cost less than string operations."""
-    values = column.to_numpy()
+    values = column.cast(pl.Float64).to_numpy()
     blank = np.isnan(values)
     whole = (values == np.round(values)) & (np.abs(values) < 2**53)
     if np.count_nonzero(blank) > column.null_count():

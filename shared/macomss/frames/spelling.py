@@ -20,7 +20,7 @@ _ERROR = re.compile(
 )
 _NUMBER = re.compile(
     r"(?P<bound>[<>]=?|=[<>]|[≤≥])? *(?P<open>\()?(?P<sign>[-+])?"
-    r"(?P<digits>[.,]?[0-9](?:[0-9.,'’]| (?=[0-9]{3}))*)(?P<power>[eE][-+]?[0-9]{1,3})?"
+    r"(?P<digits>[.,]?[0-9](?:[0-9.,'’]| (?=[0-9]{3}))*)(?P<power>[eE][-+]?[0-9]+)?"
     r"(?(open)\)|(?P<minus>-)?)"
     r"(?P<unit> ?[%°].{0,12}| [^\W\d].{0,12}|[^\W\d]{2}[^\d]{0,10})?"
 )
@@ -78,7 +78,11 @@ def _plain_digits(digits: str, decimal: Mark) -> tuple[str, Mark | Literal["?"] 
         return re.sub(r"\D", "", digits), "," if "." in digits else "." if "," in digits else None
     mark: Mark = "." if digits.rfind(".") > digits.rfind(",") else ","
     whole, _, fraction = digits.rpartition(mark)
-    if mark not in digits or mark in whole or not (fraction.isdecimal() or (mark == "." and not fraction)):
+    if (
+        mark not in digits
+        or mark in whole
+        or not (fraction.isdecimal() or (mark in (".", decimal) and not fraction))
+    ):
         return None
     if whole and not whole.isdecimal() and not _GROUPED.fullmatch(whole):
         return None

@@ -32,6 +32,7 @@ class Tally:
     numbers: int = 0
     censored: int = 0
     words: int = 0
+    doubtful: bool = False  # some number suggests that the decimal mark may be a comma
     no_numbers: int = 0  # words like "None", which are blanks if the column turns out to be numeric
     spellings: set[str] = field(default_factory=set)  # of the words, up to MANY
     units: Counter[str] = field(default_factory=Counter)
@@ -54,6 +55,7 @@ class Tally:
         number = read_number(cell)
         if number and number.mark:
             self.marks[number.mark] += count
+            self.doubtful |= "," in cell or number.mark == ","
         if number and not number.unit:
             self.numbers += count
             self.censored += count * number.censored

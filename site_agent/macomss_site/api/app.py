@@ -5,7 +5,7 @@ from fastapi import FastAPI
 from macomss import __version__
 from macomss_site.api import problems, reference, results, runs, tables
 from macomss_site.api.guard import HEALTH, Guard
-from macomss_site.api.imputing import Imputing
+from macomss_site.api.readiness import Readiness
 from macomss_site.messages import Health
 from macomss_site.site import Site
 from macomss_site.state import ApiToken
@@ -19,7 +19,7 @@ def create_app(site: Site, token: ApiToken) -> FastAPI:
         openapi_url=None,
         responses=problems.DOCUMENTED,
     )
-    app.state.site, app.state.imputing = site, Imputing(site)
+    app.state.site, app.state.readiness = site, Readiness(site)
     app.add_middleware(Guard, token=token)
     problems.install(app)
 

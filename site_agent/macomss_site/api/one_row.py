@@ -34,7 +34,7 @@ def only_row(body: bytes) -> dict[str, object] | None:
 
 
 class OneRow:
-    """Made once for each set of column names."""
+    """For rows with the columns in `header`, and any of the site's own."""
 
     def __init__(
         self,
@@ -49,8 +49,9 @@ class OneRow:
         reading = reading_for(model.model.summary.columns, blank, schema, like=like)
         self.notices = reading.notices
         self.quick = False
-        long = schema.long is not None and is_long(schema.long, header)
-        self._usable = not long and any(column.modelled for column in reading.layout[: len(header)])
+        self._names = frozenset(names)
+        self._modelled = frozenset(column.source for column in reading.layout if column.modelled)
+        self._usable = bool(self._modelled) and not (schema.long and is_long(schema.long, header))
         if self._usable:
             self._filler = model.filler(reading.columns, options)
             self._row = SingleRow(reading, self._filler.targets, options)
@@ -58,7 +59,8 @@ class OneRow:
     def fill(self, row: Mapping[str, object]) -> bytes | None:
         """The completed row as a JSON array, or None if it must go the way of a batch."""
         start = time.thread_time()
-        values = self._row.read(row) if self._usable else None
+        usable = self._usable and self._names.issuperset(row) and not self._modelled.isdisjoint(row)
+        values = self._row.read(row) if usable else None
         if values is None:
             return None
         completed = self._row.complete(row, self._filler.fill(Cells(values, _NO_KEY)).values[0])

@@ -1,51 +1,42 @@
 """Routes that give rows. None of them needs the coordinator."""
 
-from typing import Annotated, cast
+from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
 
-from macomss_site.api.imputing import Imputing
+from macomss_site.api import imputing
 from macomss_site.api.parameters import GIVES_ROWS, TAKES_ROWS, BatchWish, StudyName, Wish
-from macomss_site.tables.filling import Output
 
 router = APIRouter(prefix="/v1/studies/{study}", tags=["results"], responses=GIVES_ROWS)
 
 Options = Annotated[Wish, Query()]
 
 
-def _imputing(request: Request) -> Imputing:
-    return cast(Imputing, request.app.state.imputing)
-
-
-def _fetch(request: Request, study: str, output: Output, wish: Wish) -> Response:
-    return _imputing(request).table(study, output, wish, accept=request.headers.get("Accept", ""))
-
-
 @router.post("/impute", openapi_extra=TAKES_ROWS)
 async def impute_rows(request: Request, study: StudyName, wish: Annotated[BatchWish, Query()]) -> Response:
     """Fill new rows at once, without loading them. By default they come back in their own form."""
-    return await _imputing(request).batch(request, study, wish)
+    return await imputing.batch(request, study, wish)
 
 
 @router.get("/completed")
 def completed_table(request: Request, study: StudyName, wish: Options) -> Response:
     """The current table, with its blanks filled and the columns that it lacks appended."""
-    return _fetch(request, study, "completed", wish)
+    return imputing.table(request, study, "completed", wish)
 
 
 @router.get("/mask")
 def mask(request: Request, study: StudyName, wish: Options) -> Response:
     """The completed table's shape: 1 where a cell was filled, else 0."""
-    return _fetch(request, study, "mask", wish)
+    return imputing.table(request, study, "mask", wish)
 
 
 @router.get("/intervals")
 def intervals(request: Request, study: StudyName, wish: Options) -> Response:
     """A row for each filled number, with its standard error and interval."""
-    return _fetch(request, study, "intervals", wish)
+    return imputing.table(request, study, "intervals", wish)
 
 
 @router.get("/draws")
 def draws(request: Request, study: StudyName, wish: Options) -> Response:
     """Multiple imputations, in the long form that R's mice reads."""
-    return _fetch(request, study, "draws", wish)
+    return imputing.table(request, study, "draws", wish)

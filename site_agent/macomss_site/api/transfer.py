@@ -66,12 +66,14 @@ async def received(request: Request, *, limit: int = MAX_BODY) -> AsyncIterator[
 
 
 def result_headers(version: int, notices: Sequence[str] = ()) -> dict[str, str]:
+    headers = {MODEL_HEADER: str(version), "Cache-Control": "no-store"}
+    if not notices:
+        return headers
     shown = list(notices[:50])
     while len(json.dumps(shown)) > _LONGEST_NOTICES:
         shown.pop()
     shown += [f"There are {len(notices) - len(shown)} more notices."] * (len(shown) < len(notices))
-    headers = {MODEL_HEADER: str(version), "Cache-Control": "no-store"}
-    return headers | {NOTICES_HEADER: json.dumps(shown)} if shown else headers
+    return headers | {NOTICES_HEADER: json.dumps(shown)}
 
 
 def file_response(path: Path, form: Form, headers: dict[str, str]) -> StreamingResponse:

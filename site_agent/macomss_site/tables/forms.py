@@ -8,13 +8,14 @@ from pathlib import Path
 from typing import BinaryIO, Literal
 
 import polars as pl
+import pyarrow as pa
 import pyarrow.parquet as pq
 from pydantic_core import to_json
 
 from macomss.frames.series import as_text, cast_whole, columns_of, frame_of, plain_numbers
 from macomss.frames.spelling import Mark, is_blank
 from macomss_site.tables.disk import create
-from macomss_site.tables.spool import common_type, conform, read_part, write_part
+from macomss_site.tables.spool import common_type, conform, numbered, read_part, write_part
 
 Form = Literal["csv", "parquet", "json"]
 
@@ -43,8 +44,7 @@ def write_piece(
         # Integers are left to the writer, which is faster than a cast.
         text = [c if c.dtype.is_integer() else as_text(c, decimal) for c in columns]
         with create(path) as file:
-            numbered = frame_of(text, [str(place) for place in range(frame.width)])
-            _write_csv(numbered, file, decimal)
+            _write_csv(frame_of(text, [str(place) for place in range(frame.width)]), file, decimal)
     else:
         cells = [
             _json_cells(column, decimal) if name in numeric else _python_cells(column)
@@ -85,11 +85,15 @@ def _join_parquet(pieces: Sequence[Piece], file: BinaryIO) -> None:
     types = dict(pieces[0].types)
     for piece in pieces:
         types = {name: common_type(dtype, piece.types[name]) for name, dtype in types.items()}
-    schema = conform(read_part(pieces[0].path, types).clear(), types).to_arrow().schema
+
+    def as_arrow(frame: pl.DataFrame) -> pa.Table:
+        return numbered(conform(frame, types)).to_arrow().rename_columns(list(types))
+
+    schema = as_arrow(read_part(pieces[0].path, types).clear()).schema
     repetitive = [name for name, dtype in types.items() if not dtype.is_float()]
     with pq.ParquetWriter(file, schema, use_dictionary=repetitive) as writer:
         for piece in pieces:
-            writer.write_table(conform(read_part(piece.path, types), types).to_arrow())
+            writer.write_table(as_arrow(read_part(piece.path, types)))
             piece.path.unlink()
 
 

@@ -27,7 +27,8 @@ _OMOP = {
 }
 _OPERATORS = {"4171756": "<", "4171754": "<=", "4172704": ">", "4171755": ">=", "≤": "<=", "≥": ">="}
 _OPERATORS |= {sign: sign for sign in _OPERATORS.values()}
-_DURATION = re.compile(r"(-?)(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
+_DURATION = re.compile(r"(?:(-?\d+) days?,? )?(-?)(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
+_A_DATE = 100_000  # hours from 1970; no stay lasts these eleven years
 _TIME_FORMS = "Write times as hours, as HH:MM, or as ISO dates such as 2024-01-31 08:00."
 
 
@@ -58,7 +59,8 @@ def hours(text: str) -> float | None:
     """A time on one axis: a number or duration as it is, a date as the hours since 1970."""
     text = text.strip()
     if found := _DURATION.fullmatch(text):
-        return (int(found[2]) + int(found[3]) / 60 + float(found[4] or 0) / 3600) * (-1 if found[1] else 1)
+        days, sign, *clock = found.groups(default="0")
+        return 24 * int(days) + sum(float(sign + part) / 60**power for power, part in enumerate(clock))
     if (number := read_number(text)) and not number.unit and not re.fullmatch(r"(19|20)\d{6}", text):
         return number.value
     try:
@@ -68,10 +70,20 @@ def hours(text: str) -> float | None:
     return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() / 3600
 
 
-def bound(text: str | None, context: Context) -> float | None:
-    value = None if text is None else hours(text)
-    if text is not None and value is None:
+def bound(text: str | None, times: pl.Series, context: Context) -> float | None:
+    """An end of the time window, on the axis of `times`."""
+    if text is None:
+        return None
+    if (value := hours(text)) is None:
         raise context.error(f"the schema's time window has '{text}', which is no time. {_TIME_FORMS}")
+    is_date = read_number(text) is None and _DURATION.fullmatch(text.strip()) is None
+    if times.count() and (
+        not (times.abs() > _A_DATE).any() if is_date else abs(value) < _A_DATE and (times > _A_DATE).all()
+    ):
+        raise context.error(
+            "of the times and the schema's window, only one is in dates. Write both alike, or use "
+            "`within_hours`."
+        )
     return value
 
 

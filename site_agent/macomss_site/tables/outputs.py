@@ -45,9 +45,7 @@ def write_outputs(
     skipped = {"intervals": not intervals, "draws": not draws}
     targets = {output: path for output, path in paths.items() if not skipped.get(output)}
     _spare(map(Path, snapshot.manifest.inputs), targets.values())
-    filling = _filling(
-        snapshot, site_model, options, "csv" if snapshot.suffix == ".csv" else "parquet", draws
-    )
+    filling = _filling(snapshot, site_model, options, snapshot.form, draws)
     blank, filled = filling.write(
         snapshot.parts, snapshot.manifest.heights, targets, scheduler=snapshot.scheduler
     )

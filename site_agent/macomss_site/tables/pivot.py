@@ -54,8 +54,14 @@ def pivoted(spool: Spool, context: Context) -> tuple[Schema, Iterator[pl.DataFra
             write_part(group, buckets[bucket][-1])
         _carry(columns_of(frame), places["patient"][0], kept, carried)
     check_names([patient, *reader.codes, *carried], f"Once pivoted, {context.name}")
+    if not buckets:
+        raise context.error(
+            "it has no measurement with a patient and a wanted code. Check the schema's [long]."
+        )
     scales = _scales(reader, units, context)
     _add_notices(spec, reader, [name for name in header if name not in carried], context)
+
+    id_type = spool.types[patient] if spool.types[patient].is_numeric() else pl.String()
 
     def frames() -> Iterator[pl.DataFrame]:
         ids = list(reader.patients)
@@ -65,7 +71,7 @@ def pivoted(spool: Spool, context: Context) -> tuple[Schema, Iterator[pl.DataFra
             cells = [read_part(path, names) for path in buckets[bucket]]
             chosen = _chosen(pl.concat(cells), spec, reader, scales, decimal, context) if cells else None
             columns = [
-                pl.Series(own, dtype=pl.String).cast(spool.types[patient] if context.parquet else pl.String),
+                pl.Series(own, dtype=pl.String).cast(id_type),
                 *_spread(chosen, start, len(own), order),
                 *(
                     pl.Series([values.get(name) for name in own], dtype=pl.String)
@@ -142,9 +148,9 @@ def _chosen(
 ) -> pl.DataFrame:
     """One value for each patient and code. It stays as typed, unless it is converted or a mean of several."""
     time = pl.col("hours")
-    if (since := bound(spec.since, context)) is not None:
+    if (since := bound(spec.since, rows["hours"], context)) is not None:
         rows = rows.filter(time >= since)
-    if (until := bound(spec.until, context)) is not None:
+    if (until := bound(spec.until, rows["hours"], context)) is not None:
         rows = rows.filter(time < until)
     if spec.within_hours is not None:
         rows = rows.filter(time - time.min().over("patient") < spec.within_hours - 1e-7)

@@ -83,6 +83,7 @@ class Snapshot:
         self.reading = self.manifest.reading
         self.notices = self.reading.notices
         self.name, self.stem, self.suffix = self.manifest.name, self.manifest.stem, self.manifest.suffix
+        self.form: Literal["csv", "parquet"] = "csv" if self.suffix == ".csv" else "parquet"
         self.digest = self.manifest.digest  # of what statistics depend on: the modelled cells and the keys
         self.header = tuple(column.source for column in self.reading.layout)
         self.parts = [self.folder / ROWS / f"{part:06}.arrow" for part in range(len(self.manifest.heights))]

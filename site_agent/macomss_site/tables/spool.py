@@ -18,11 +18,16 @@ def part_rows(columns: int) -> int:
     return min(1 << 16, max(_PART_CELLS // max(columns, 1), min(2048, 3 * _PART_CELLS // max(columns, 1))))
 
 
+def numbered(frame: pl.DataFrame) -> pl.DataFrame:
+    """With numbers for names, since not every name survives the passage between polars and Arrow."""
+    frame = frame.clone()
+    frame.columns = [str(place) for place in range(frame.width)]
+    return frame
+
+
 def write_part(frame: pl.DataFrame, path: Path) -> None:
     """As an Arrow file, which reads back at the disk's speed. Its columns are only numbered."""
-    numbered = frame.clone()
-    numbered.columns = [str(place) for place in range(frame.width)]
-    table = numbered.to_arrow(compat_level=pl.CompatLevel.newest())
+    table = numbered(frame).to_arrow(compat_level=pl.CompatLevel.newest())
     with create(path) as file, pa.ipc.new_file(file, table.schema) as writer:
         writer.write_table(table)
 

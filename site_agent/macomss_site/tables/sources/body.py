@@ -86,7 +86,8 @@ def _without_units(frame: pl.DataFrame, header: Sequence[str], context: Context)
     ]
     words = [cell for cell in above_numbers if not (is_blank(cell) or read_number(cell))]
     nameless = ids and not any(cell.strip() for cell in ids)
-    if all(map(is_no_number, words)) or not (nameless or 2 * len(words) >= max(4, len(above_numbers))):
+    mostly = len(set(words)) > 1 and 2 * len(words) >= len(above_numbers)
+    if all(map(is_no_number, words)) or not (nameless or mostly):
         return frame
     context.notices.append("The row under the column names holds units rather than values, and was skipped.")
     return frame.slice(1)
@@ -108,10 +109,14 @@ def _without_footer(frame: pl.DataFrame, context: Context) -> pl.DataFrame:
     if not len(filled):
         return frame
     end = filled[-1] + 1
-    place, word = next(
-        (place, cell) for place, cell in enumerate(frame.row(end - 1)) if cell and cell.strip()
-    )
-    if _TOTAL.fullmatch(word) and len(filled) > 2 and (frame.to_series(place) == word).sum() == 1:
+    (place, word), *sums = ((p, cell) for p, cell in enumerate(frame.row(end - 1)) if cell and cell.strip())
+    only_sums = all(is_number(cell) or is_blank(cell) or is_no_number(cell) for _, cell in sums)
+    if (
+        _TOTAL.fullmatch(word)
+        and only_sums
+        and len(filled) > 2
+        and (frame.to_series(place) == word).sum() == 1
+    ):
         context.notices.append("The last row holds totals rather than a patient, and was skipped.")
         return frame.slice(0, filled[-2] + 1)
     if end + 1 == frame.height:

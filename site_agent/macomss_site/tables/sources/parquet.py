@@ -45,6 +45,9 @@ def _read_file(path: Path, keys: dict[str, str], which: str, context: Context) -
         with pq.ParquetFile(path, buffer_size=1 << 16, pre_buffer=False) as file:
             names = file.schema_arrow.names
             check_names(names, context.name)
+            if wide := [field.name for field in file.schema_arrow if pa.types.is_decimal256(field.type)]:
+                problem = f"column '{wide[0]}' is a decimal of over 38 digits. Export it as a float."
+                raise context.error(problem, column=wide[0])
             added = {name: value for name, value in keys.items() if name not in names}
             for frame in _frames(file, context):
                 for value in added.values():

@@ -77,7 +77,7 @@ def as_utf8(path: Path, context: Context) -> Path:
     except _Undecodable as failure:
         problem = f"line {failure.line} is not {encoding} text. {_CURE.format('cp1252')}"
         raise context.error(problem, row=failure.line) from None
-    except (LookupError, UnicodeError):
+    except (LookupError, ValueError):
         raise context.error(
             f"the schema names an unknown encoding, '{encoding}'. Try utf-8 or cp1252."
         ) from None
