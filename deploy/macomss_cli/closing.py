@@ -64,6 +64,9 @@ def finish(out: Path, summary: Summary, results: Mapping[str, SiteResult]) -> No
     for site, result in results.items():
         lines += [f"Note: {notice if site in notice else f'{site}: {notice}'}" for notice in result.notices]
     lines += [f"Warning: {warning}" for warning in summary.warnings]
+    drawn = any(Path(file).parent.name == "draws" for result in results.values() for file in result.files[1:])
+    if drawn and summary.draws_caveat:
+        lines.append(f"Warning: {summary.draws_caveat}")
     lines.append(f"Completed tables are in {out}, and masks of the filled cells in {out / 'mask'}.")
     lines.append(f"Each column's score is in {out / 'report.html'} and report.json.")
     for line in lines:

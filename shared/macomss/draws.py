@@ -19,7 +19,7 @@ class Sampler:
     def __init__(self, model: Model, places: Ints, pattern: int, number: int) -> None:
         self._model, self._places, self._pattern = model, places, pattern
         random = np.random.default_rng([model.summary.options.seed, number])
-        fitted, rows = model.fit.predictor, np.maximum(model.observed, 1.0) + 2.0
+        fitted, rows = model.sampling or model.fit.predictor, np.maximum(model.observed, 1.0) + 2.0
         self._predictor: Gaussian | Factor | Schur
         if isinstance(fitted, Gaussian):
             self._predictor, self._root = _redraw_gaussian(fitted, _pair_rows(model) + 2.0, random)
@@ -102,9 +102,10 @@ def _redraw_gaussian(fit: Gaussian, pairs: Floats, random: np.random.Generator) 
     order = np.argsort(-np.diag(pairs), kind="stable")
     pairs, width = pairs[np.ix_(order, order)], fit.width
     root, rows = np.linalg.cholesky(from_packed(fit.covariance)[np.ix_(order, order)]), np.diag(pairs)
-    spread = np.sqrt(rows / random.chisquare(rows))
-    # The prior is worth about as many rows as there are places.
-    slopes = np.tril(random.standard_normal((width, width)), -1) * spread[:, None] / np.sqrt(pairs + width)
+    spread = np.sqrt(rows / random.chisquare(np.maximum(rows - np.arange(width), rows / 2)))
+    # The shrinkage is worth as many rows as there are places where rows are few, and next to none otherwise.
+    pairs = pairs + width**2 / (pairs + width)
+    slopes = np.tril(random.standard_normal((width, width)), -1) * spread[:, None] / np.sqrt(pairs)
     chain = root @ solve_triangular(np.eye(width) - slopes, np.diag(spread), lower=True)
     back = np.argsort(order)
     mean = fit.mean + (chain @ (random.standard_normal(width) / np.sqrt(rows)))[back]

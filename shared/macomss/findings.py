@@ -46,6 +46,7 @@ def summarise(
         rounds=rounds,
         converged=outcome.converged,
         sketched=facts.sketched,
+        draws_caveat=_draws_caveat(facts, outcome),
         sites=layout.sites,
         columns=tuple(typed.get(column.name, column) for column in study.columns),
         theta=tuple(theta.get(column.name, 0.0) for column in study.columns),
@@ -55,6 +56,15 @@ def summarise(
         warnings=(*_about_columns(study, facts), *_about_fit(facts, outcome, options)),
         notes=NOTES,
     )
+
+
+def _draws_caveat(facts: Facts, outcome: Outcome) -> str | None:
+    kind = outcome.fit.predictor.kind
+    if outcome.sampling or (kind == "gaussian" and facts.supports_covariance):
+        return None
+    if kind == "macomss":
+        return "MACOMSS has no likelihood, so its draws are only fills plus noise. Use auto for inference."
+    return "The draws come from a shrunken or low-rank model, which pulls regression coefficients toward 0."
 
 
 def _verdict(error: float | None) -> Verdict:

@@ -120,6 +120,8 @@ class Imputer(_Base):
         """`count` multiple imputations, each as `transform` returns it. Analyse each, then use `pool`."""
         if not 1 <= count <= MAX_DRAWS:
             raise InputError(f"The number of draws must be between 1 and {MAX_DRAWS}.")
+        if caveat := self._model(site).model.summary.draws_caveat:
+            warnings.warn(caveat, MacomssWarning, stacklevel=2)
         return [self._complete(X, site, number) for number in range(1, count + 1)]
 
     def mask(self, X: Any, *, site: str | None = None) -> Any:

@@ -9,6 +9,7 @@ from macomss.columns.encoding import Encoding
 from macomss.columns.layout import Layout
 from macomss.options import Frozen
 from macomss.predictors.fit import Fit
+from macomss.predictors.gaussian import Gaussian
 from macomss.records import Vector, pack, require, unpack
 from macomss.summary import Summary
 
@@ -20,6 +21,7 @@ class Model(Frozen):
     layout: Layout
     encoding: Encoding
     fit: Fit
+    sampling: Gaussian | None = None  # what multiple imputations are drawn from, if not from the fit
     calibration: Calibration
     observed: Vector  # cells behind each place
     pattern_rows: Vector
@@ -31,6 +33,7 @@ class Model(Frozen):
         require(self.encoding.width == len(self.observed) == shape[1], "the parts differ in width")
         require(calibration.se_factor.shape == calibration.uses_mean.shape == shape, "bad calibration")
         require(calibration.widths.shape in {(*shape, len(LEVELS)), (shape[0], 1, len(LEVELS))}, "bad widths")
+        require(self.sampling is None or self.sampling.width == shape[1], "the parts differ in width")
         require(len(self.pattern_rows) == shape[0], "expected a row count for each pattern")
         require(set(self.layout.names) <= {column.name for column in self.summary.columns}, "unknown column")
         return self

@@ -52,6 +52,7 @@ def plan(offers: Mapping[str, Offer], schema: Schema, options: FitOptions) -> Ge
             layout=layout,
             encoding=facts.encoding,
             fit=outcome.fit,
+            sampling=outcome.sampling,
             calibration=calibration,
             observed=facts.observed_in(None).sum(axis=0),
             pattern_rows=facts.rows_in(None),

@@ -54,6 +54,7 @@ class Summary(Frozen):
     rounds: int
     converged: bool
     sketched: bool
+    draws_caveat: str | None = Field(default=None, description="Why multiple imputations are approximate.")
     sites: tuple[str, ...]
     columns: tuple[Column, ...]
     theta: tuple[float, ...] = Field(description="Θ̂'s column part: the observed share, where a site has it.")

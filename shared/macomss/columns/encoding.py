@@ -71,14 +71,8 @@ class Encoding(Frozen):
 
     def decode(self, z: Floats, variance: Floats | None = None) -> Floats:
         """The x that z stands for; with a variance, the mean of x when z is that uncertain."""
-        x = restore(z, self.scale, self.centre, self.limits[1], self.limits[2])
-        if len(at := self.logged):
-            t = z[:, at] * self.scale[at] + self.centre[at]
-            if variance is not None:
-                t += self._smear * np.minimum(variance[:, at], 1.5)
-            grown = self.offset[at] * (np.exp(np.minimum(t, 600.0)) - 1.0)
-            x[:, at] = np.clip(grown, self.limits[1, at], self.limits[2, at])
-        return x
+        spread = np.zeros((1, self.width)) if variance is None else np.ascontiguousarray(variance)
+        return restore(np.ascontiguousarray(z), spread, self.limits, self.offset, self._affine)
 
     def spread(self, x: Floats, variance: Floats) -> Floats:
         """The standard deviation of a cell whose mean is x and whose z has this variance."""
@@ -88,8 +82,9 @@ class Encoding(Frozen):
         return sd * (self.sd > 0)
 
     @cached_property
-    def _smear(self) -> Floats:
-        """A log-normal's mean has half the variance in its exponent. This is the measured amount instead,
-        so that a cell about which nothing is known gets the column's mean, whatever the column's shape."""
-        at = self.logged
-        return np.log1p(np.maximum(self.mean[at], 0.0) / self.offset[at]) - self.centre[at]
+    def _affine(self) -> Floats:
+        """A log-normal's mean has half the variance in its exponent. The last row is the measured amount
+        instead, so that a cell about which nothing is known gets the column's mean, whatever its shape."""
+        smear, at = np.zeros(self.width), self.logged
+        smear[at] = np.log1p(np.maximum(self.mean[at], 0.0) / self.offset[at]) - self.centre[at]
+        return np.array([self.centre, self.scale, smear])

@@ -1,42 +1,55 @@
 """From expected values to values that a column can really hold."""
 
 from collections.abc import Sequence
+from math import inf
 
 import numpy as np
 
 from macomss.arrays import Floats
+from macomss.kernels.scaling import confine
 from macomss.summary import Column
 
 
 class Validity:
-    """For a row of columns. A text column's values are the positions of its labels."""
+    """For a row of columns. Text is given by the positions of its labels. It works in place."""
 
     def __init__(self, columns: Sequence[Column]) -> None:
-        low = np.array([-np.inf if column.min is None else column.min for column in columns])
-        high = np.array([np.inf if column.max is None else column.max for column in columns])
-        self._bounded = np.flatnonzero(np.isfinite(low) | np.isfinite(high))
-        self._low, self._high = low, high
-        self._whole = np.flatnonzero([column.whole and not column.codes for column in columns])
-        self._coded = [(at, np.array(column.codes)) for at, column in enumerate(columns) if column.codes]
-        self._texts = [(at, len(column.labels)) for at, column in enumerate(columns) if column.labels]
+        self._loose, self._strict = (
+            np.ascontiguousarray(np.array([_range(column, strict) for column in columns], np.float64).T)
+            for strict in (False, True)
+        )
+        self._gapped = [
+            (at, np.array(column.codes)) for at, column in enumerate(columns) if _has_gaps(column)
+        ]
 
     def bound(self, values: Floats) -> Floats:
-        """In place: inside the bounds, and text on a real level."""
-        if len(self._bounded):
-            np.clip(values, self._low, self._high, out=values)
-        for at, levels in self._texts:
-            values[:, at] = np.clip(np.rint(values[:, at]), 0, levels - 1)
+        """Inside the bounds, and text on a real level."""
+        confine(values, *self._loose)
         return values
 
     def snap(self, values: Floats) -> Floats:
-        """In place: as `bound`, and also whole where the column is, and on a real code where it has codes."""
-        self.bound(values)
-        if len(at := self._whole):
-            values[:, at] = (
-                np.clip(np.rint(values[:, at]), np.ceil(self._low[at]), np.floor(self._high[at])) + 0.0
-            )
-        for place, codes in self._coded:
+        """As `bound`, and also whole where the column is, and on a real code where it has codes."""
+        confine(values, *self._strict)
+        for place, codes in self._gapped:
             cells = values[:, place]
             nearest = codes[np.searchsorted((codes[1:] + codes[:-1]) / 2, cells)]
             values[:, place] = np.where(np.isnan(cells), np.nan, nearest)
         return values
+
+
+def _has_gaps(column: Column) -> bool:
+    """Whether rounding could miss its codes. Any whole number will do for a count."""
+    codes = () if column.type == "count" else column.codes or ()
+    return any(code != round(codes[0]) + step for step, code in enumerate(codes))
+
+
+def _range(column: Column, strict: bool) -> tuple[float, float, bool]:
+    """The least and the greatest value, and whether to round."""
+    if column.labels:
+        return 0, len(column.labels) - 1, True
+    low, high = -inf if column.min is None else column.min, inf if column.max is None else column.max
+    if not strict or _has_gaps(column) or not (column.whole or column.codes):
+        return low, high, False
+    if column.codes:
+        low, high = max(low, column.codes[0]), min(high, column.codes[-1])
+    return np.ceil(low), np.floor(high), True

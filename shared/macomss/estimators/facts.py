@@ -41,6 +41,16 @@ class Facts:
         """The observed share of each place, over the sites that have it."""
         return np.asarray(self.observed_in(None).sum(axis=0) / (self.rows_in(None) @ self.layout.patterns))
 
+    @cached_property
+    def thin_rows(self) -> float:
+        """How many rows observe a thinly observed place: the lower quartile."""
+        return float(np.percentile(self.observed_in(None).sum(axis=0), 25))
+
+    @property
+    def supports_covariance(self) -> bool:
+        """Whether there are the rows, and the room, for a full covariance with next to no shrinkage."""
+        return not self.sketched and self.thin_rows >= 3 * self.layout.width
+
     def small_pairs(
         self, patterns: Sequence[int], places: Ints, parts: Parts | None, *, alone: bool = False
     ) -> Ints:

@@ -131,6 +131,7 @@ def _typed(column: Column, shape: _Shape, place: int) -> Column:
         changes["codes"] = codes if plenty else None
         changes["type"] = "continuous" if not plenty else "binary" if len(codes) == 2 else "ordinal"
     counted = column.whole and not shape.negative[place] and changes.get("type") != "binary"
+    counted = counted and (column.codes or (0, 1))[:2] == (0, 1)
     if not column.declared and counted and shape.zeros[place] >= _ZERO_SHARE and shape.skew[place] > 0.5:
         changes["type"] = "count"
     return column.model_copy(update=changes) if changes else column

@@ -30,26 +30,37 @@ def has_infinity(values: Floats) -> bool:
 
 
 @kernel
+def _record(found: Floats, counts: Ints, sizes: Ints, column: int, x: float, times: int) -> None:
+    place = 0
+    while place < min(sizes[column], len(found)) and found[place] != x:
+        place += 1
+    sizes[column] = max(sizes[column], place + 1)
+    if place < len(found):
+        found[place] = x
+        counts[place] += times
+
+
+@kernel
 def count_values(values: Floats, most: int) -> tuple[Floats, Ints, Ints]:
     """Each column's distinct values, their counts, and how many there are: most + 1 if there are too many."""
     width = values.shape[1]
     found, counts = np.zeros((width, most)), np.zeros((width, most), np.int64)
     sizes = np.zeros(width, np.int64)
-    for start in range(0, len(values), 64):
-        for j in range(width):
-            for i in range(start, min(start + 64, len(values))):
-                if sizes[j] > most:
-                    break
-                x = values[i, j]
-                if x != x:
-                    continue
-                place = 0
-                while place < sizes[j] and found[j, place] != x:
-                    place += 1
-                sizes[j] = max(sizes[j], place + 1)
-                if place < most:
-                    found[j, place] = x
-                    counts[j, place] += 1
+    small = np.zeros((width, 16), np.int64)  # small whole numbers, the usual case, need no search
+    pending = np.arange(width)
+    for i in range(len(values)):
+        if i % 16 == 15:
+            pending = pending[sizes[pending] <= most]
+        for j in pending:
+            x = values[i, j]
+            index = int(min(max(x if x == x else 0.0, 0.0), 15.0))
+            small[j, index] += index == x
+            if (index != x) & (x == x):
+                _record(found[j], counts[j], sizes, j, x, 1)
+    for j in range(width):
+        for index in range(16):
+            if small[j, index]:
+                _record(found[j], counts[j], sizes, j, float(index), small[j, index])
     return found, counts, sizes
 
 
