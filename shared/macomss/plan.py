@@ -26,6 +26,7 @@ from macomss.statistics.request import Request, Scale, total_name
 Result = TypeVar("Result")
 
 WIDEST_UNSKETCHED = 1000  # a packed Gram matrix of this width is 8 MB as a masked share
+_WIDEST_CORRECTED = 150
 _FEWEST_ROWS = 3
 
 
@@ -34,13 +35,16 @@ def plan(offers: Mapping[str, Offer], schema: Schema, options: FitOptions) -> Ge
     layout, modelled = study.layout, set(study.layout.names)
     if (rows := sum(offer.rows for offer in offers.values())) < _FEWEST_ROWS:
         raise InputError(f"There are {rows} rows in all, and a model needs at least {_FEWEST_ROWS}.")
+    folds, sketched = _folds(rows, layout.width, options), _sketched(layout, options)
+    plain = options.raw_scale or folds.cross or sketched or layout.width > _WIDEST_CORRECTED
     settings = Settings(
         raw_scale=options.raw_scale,
         centred=not (options.raw_scale and options.method == "macomss"),
         smallest_cell=max(offer.smallest_cell for offer in offers.values()),
-        sketched=_sketched(layout, options),
+        sketched=sketched,
+        corrected=options.method == "auto" and not plain,
     )
-    rounds = Rounds(layout, _folds(rows, layout.width, options))
+    rounds = Rounds(layout, folds)
     columns = tuple(column for column in study.columns if column.name in modelled)
     facts = yield from rounds.run(survey(columns, layout, rounds.folds, settings))
     rounds.scale = Scale(encoding=facts.encoding, scarce=facts.scarce)

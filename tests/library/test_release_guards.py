@@ -58,6 +58,18 @@ def test_a_pair_that_few_rows_share_is_left_out_of_every_gram_matrix():
         assert all(gram[0, 2] != 0 for gram in grams)
 
 
+def test_the_corrections_leave_out_a_small_pair_too():
+    _, y = low_rank(3000, 5, blanks=0)
+    y[:1499, 0] = y[1500:, 1] = np.nan
+    bends = [totals for request, totals in run({"a": table(y)})[0] if request.statistics == ("bend moments",)]
+    assert bends
+    for totals in bends:
+        gram, cross = from_packed(totals["0/bend moments/gram"]), totals["0/bend moments/cross"]
+        assert not gram[0::5, 1::5].any()
+        assert not cross[0::5, 1].any()
+        assert gram[0::5, 2::5].all()
+
+
 def test_a_column_with_few_carriers_is_kept_out_of_subsets_but_not_out_of_the_model():
     _, y = low_rank(1000, 5, blanks=0)
     y[:, 0] = np.arange(1000) < 14

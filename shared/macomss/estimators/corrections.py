@@ -14,6 +14,9 @@ from macomss.symmetric import from_packed
 _STAGE = "Learning non-linear corrections"
 _EFFECTS_RIDGE = 400.0  # in rows; the corrections are small, so a column needs many rows to earn one
 _CURVE_RIDGE = 30.0
+_FEWEST_PAIRS = (
+    10  # also without a policy: so rare a pair teaches nothing, and one process matches a federation
+)
 
 
 def find_bends(facts: Facts, parts: Parts | None) -> Steps[Bends]:
@@ -24,7 +27,14 @@ def find_bends(facts: Facts, parts: Parts | None) -> Steps[Bends]:
 
 
 def correct(facts: Facts, predictor: Predictor, bends: Bends, parts: Parts | None) -> Steps[Fit]:
-    totals = yield from ask(_STAGE, BendMoments(parts=parts, fit=Fit(predictor=predictor, bends=bends)))
+    layout, base = facts.layout, Fit(predictor=predictor, bends=bends)
+    hidden = facts.small_pairs(
+        range(len(layout.patterns)),
+        np.arange(layout.width),
+        share=facts.folds.least_share,
+        least=_FEWEST_PAIRS,
+    )
+    totals = yield from ask(_STAGE, BendMoments(parts=parts, fit=base, hidden=hidden))
     share = facts.observed_in(parts).sum(axis=0) / max(facts.rows_in(parts).sum(), 1.0)
     effects = _effects(facts, bends, from_packed(totals["gram"]), totals["cross"], share)
     fit = Fit(predictor=predictor, bends=bends, effects=effects)

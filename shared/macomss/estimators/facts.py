@@ -22,6 +22,7 @@ class Facts:
     encoding: Encoding
     smallest_cell: int  # the largest k among the sites' policies
     sketched: bool
+    corrected: bool
     rows: Floats  # patterns × (all rows, then each part)
     observed: Floats  # patterns × (all rows, then each part) × places
     pairs: list[Floats] | None  # for each pattern, rows that observe each pair of places
@@ -51,21 +52,13 @@ class Facts:
         """Whether there are the rows, and the room, for a full covariance with next to no shrinkage."""
         return not self.sketched and self.thin_rows >= 3 * self.layout.width
 
-    def small_pairs(
-        self, patterns: Sequence[int], places: Ints, parts: Parts | None, *, alone: bool = False
-    ) -> Ints:
-        """The packed pairs of these places that would stand for fewer than k rows in such a sum.
-
-        Sums over two nested sets of rows also give away their difference, which can be as small as one part,
-        unless this sum is asked for `alone`.
-        """
-        if self.pairs is None:
+    def small_pairs(self, patterns: Sequence[int], places: Ints, *, share: float, least: int = 0) -> Ints:
+        """The packed pairs of these places that this share of the rows would hold fewer than k times."""
+        if self.pairs is None or (least := max(least, self.smallest_cell)) == 1:
             return np.zeros(0, np.int64)
         counts = np.sum([self.pairs[pattern] for pattern in patterns], axis=0)
-        if parts is not None:
-            counts = counts * (0.8 if alone else 0.2) / 2**self.folds.halvings
         packed = to_packed(counts[np.ix_(places, places)])
-        return np.flatnonzero((packed > 0) & (packed < self.smallest_cell))
+        return np.flatnonzero((packed > 0) & (packed * share < least))
 
 
 def _slots(parts: Parts | None) -> list[int]:

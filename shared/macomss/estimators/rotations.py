@@ -48,6 +48,7 @@ class Rotated:
 
 def rotate_exactly(facts: Facts, problem: Problem) -> Steps[Rotated]:
     block, m2, d = problem.block, len(problem.block.shared), problem.d
+    share = 1.0 if problem.parts is None else facts.folds.least_share
     totals = yield Round(
         STAGE,
         [
@@ -55,7 +56,7 @@ def rotate_exactly(facts: Facts, problem: Problem) -> Steps[Rotated]:
                 parts=problem.parts,
                 patterns=patterns,
                 reweighting=reweighting,
-                hidden=facts.small_pairs(patterns, reweighting.places, problem.parts),
+                hidden=facts.small_pairs(patterns, reweighting.places, share=share),
             )
             for patterns, reweighting in ((block.anchors, problem.anchor), (block.partial, problem.partial))
             if patterns

@@ -23,7 +23,6 @@ from macomss.symmetric import from_packed, spectrum
 _TRIAL_ROUNDS = 5
 _TRAINING_ROUNDS = 10
 _FINAL_ROUNDS = 15
-_WIDEST_CORRECTED = 150
 _REFITTING = "Fitting all rows"
 _VALIDATING = "Scoring held-out cells"
 
@@ -53,11 +52,10 @@ def select(facts: Facts, options: FitOptions) -> Steps[Outcome]:
     trains = [train for train, _ in facts.folds.splits]
     measurable = bool(scored_cells(facts).any())
     auto = options.method == "auto" and measurable
-    small = facts.folds.cross or facts.sketched or facts.layout.width > _WIDEST_CORRECTED
     opening: list[Steps[Any]] = [
         together([find_start(facts, train, options.seed) for train in trains]),
         together([fit_macomss(facts, options, train) for train in trains if auto]),
-        together([find_bends(facts, trains[0])] if auto and not (small or options.raw_scale) else []),
+        together([find_bends(facts, trains[0])] if auto and facts.corrected else []),
     ]
     starts, solved, bends = yield from together(opening)
     entries = entries_for(facts, options, starts)[: None if measurable else 1]

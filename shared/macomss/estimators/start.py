@@ -47,7 +47,8 @@ def find_start(facts: Facts, parts: Parts | None, seed: int) -> Steps[Start]:
             values, None, vectors * np.sqrt(values), weight, _signal_rank(values, weight, rows, facts)
         )
     layout, everywhere = facts.layout, np.arange(facts.layout.width)
-    hidden = facts.small_pairs(range(len(layout.patterns)), everywhere, parts, alone=not facts.folds.cross)
+    share = facts.folds.least_share * (1 if facts.folds.cross else 4)  # one split is never subtracted from
+    hidden = facts.small_pairs(range(len(layout.patterns)), everywhere, share=share)
     totals = yield from ask("Measuring pairs of columns", Pairwise(parts=parts, hidden=hidden))
     products, pairs = (from_packed(packed) for packed in totals["sums"])
     pairs = np.rint(pairs)

@@ -31,6 +31,7 @@ class Settings:
     centred: bool  # False leaves a raw scale wholly untouched; the EM estimators do not depend on units
     smallest_cell: int
     sketched: bool
+    corrected: bool = False  # whether non-linear corrections will be tried
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ def survey(columns: tuple[Column, ...], layout: Layout, folds: Folds, settings: 
             _typed(column, shape, place) for column, place in zip(columns, layout.first, strict=True)
         )
     draft = _draft(columns, layout, shape, bounds, settings)
-    with_pairs = settings.smallest_cell > 1 and not settings.sketched
+    with_pairs = (settings.smallest_cell > 1 or settings.corrected) and not settings.sketched
     totals = yield from ask("Counting the blanks", Counts(draft=draft, pairs=with_pairs))
 
     rows = np.zeros((len(layout.patterns), 1 + folds.count))
@@ -73,6 +74,7 @@ def survey(columns: tuple[Column, ...], layout: Layout, folds: Folds, settings: 
         encoding=_final(draft, totals, observed[:, 0].sum(axis=0), settings),
         smallest_cell=settings.smallest_cell,
         sketched=settings.sketched,
+        corrected=settings.corrected,
         rows=rows,
         observed=observed,
         pairs=pairs,

@@ -51,7 +51,8 @@ def count_values(values: Floats, most: int) -> tuple[Floats, Ints, Ints]:
     for i in range(len(values)):
         if i % 16 == 15:
             pending = pending[sizes[pending] <= most]
-        for j in pending:
+        for place in range(len(pending)):
+            j = int(pending[place])
             x = values[i, j]
             index = int(min(max(x if x == x else 0.0, 0.0), 15.0))
             small[j, index] += index == x

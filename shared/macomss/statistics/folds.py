@@ -44,6 +44,11 @@ class Folds(Frozen):
         """The parts that validation uses."""
         return tuple(range(5 if self.cross else 2))
 
+    @property
+    def least_share(self) -> float:
+        """Of the rows, in one part. Sums over two nested sets of rows give away so small a difference."""
+        return 0.2 / (1 << self.halvings)
+
     def part_of(self, keys: Keys) -> Ints:
         edges = np.array([0.2, 0.4, 0.6, 0.8]) if self.cross else np.array([0.2, 1.0]) / 2**self.halvings
         return np.searchsorted(edges, uniforms(keys, np.uint64(0), 1)[:, 0])

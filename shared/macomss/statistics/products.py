@@ -24,7 +24,7 @@ def embed(local: Floats, places: Indices, width: int) -> Floats:
     return to_packed(full)
 
 
-def _check_square(hidden: Indices, width: int) -> None:
+def check_pairs(hidden: Indices, width: int) -> None:
     require(width <= MAX_EXACT_WIDTH, f"a Gram matrix may have at most {MAX_EXACT_WIDTH} columns")
     require(((hidden >= 0) & (hidden < packed_size(width))).all(), "hidden pair out of range")
 
@@ -38,7 +38,7 @@ class Pairwise(Question):
 
     def check(self, layout: Layout, folds: Folds) -> None:
         check_parts(self.parts, folds)
-        _check_square(self.hidden, layout.width)
+        check_pairs(self.hidden, layout.width)
 
     def totals(self, layout: Layout, folds: Folds) -> dict[str, Total]:
         return {"sums": Total((2, packed_size(layout.width)), layout.sites)}
@@ -74,7 +74,7 @@ class Gram(_Reweighted):
 
     def check(self, layout: Layout, folds: Folds) -> None:
         super().check(layout, folds)
-        _check_square(self.hidden, len(self.reweighting.places))
+        check_pairs(self.hidden, len(self.reweighting.places))
 
     def totals(self, layout: Layout, folds: Folds) -> dict[str, Total]:
         return {

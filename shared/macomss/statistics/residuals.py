@@ -8,12 +8,12 @@ from macomss.arrays import Bools, Floats, Sums
 from macomss.columns.layout import Layout
 from macomss.predictors.bends import CURVE_TERMS, SHAPES, LocalBends, curve_terms, shapes
 from macomss.predictors.fit import Fit, LocalFit
-from macomss.records import Flags, require
+from macomss.records import Flags, Indices, require
 from macomss.statistics.folds import Folds, Parts
-from macomss.statistics.products import embed
+from macomss.statistics.products import check_pairs, embed
 from macomss.statistics.question import Question, Total, check_parts
 from macomss.statistics.site_rows import SiteRows, Terms
-from macomss.symmetric import lower, packed_size
+from macomss.symmetric import from_packed, lower, packed_size, to_packed
 
 MAX_TERMS = 2000
 
@@ -52,10 +52,12 @@ class BendMoments(_Residuals):
     """The Gram matrix of the non-linear terms, and their products with each column's residual."""
 
     statistic: Literal["bend moments"] = "bend moments"
+    hidden: Indices  # packed pairs of places that too few rows share
 
     def check(self, layout: Layout, folds: Folds) -> None:
         super().check(layout, folds)
         require(self.fit.bends and self.fit.bends.size <= MAX_TERMS, "terms out of range")
+        check_pairs(self.hidden, layout.width)
 
     def totals(self, layout: Layout, folds: Folds) -> dict[str, Total]:
         size = self.fit.bends.size if self.fit.bends else 0
@@ -77,7 +79,12 @@ class BendMoments(_Residuals):
         gram, own = site.add(work, self.parts)
         cross = np.zeros((self.fit.bends.size, site.layout.width))
         cross[bends.terms] = site.spread(own)
-        return {"gram": embed(gram, bends.terms, self.fit.bends.size), "cross": cross}
+        shown = np.ones(packed_size(site.layout.width))
+        shown[self.hidden] = 0.0
+        place_of = self.fit.bends.place_of
+        by_term = from_packed(shown)[place_of]
+        gram = embed(gram, bends.terms, len(place_of)) * to_packed(by_term[:, place_of])
+        return {"gram": gram, "cross": cross * by_term}
 
 
 class CurveMoments(_Residuals):
