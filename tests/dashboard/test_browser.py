@@ -110,7 +110,8 @@ def test_a_run_is_started_and_watched_to_its_end(page, federation):
     page.locator("#offers-sites").press("Enter")
 
     federation.load("south", "watched", loads["south"])
-    expect(state(page)).to_have_text("finished")
+    expect(state(page)).to_have_text(re.compile("finished|failed"))
+    assert page.locator(".failure").all_inner_texts() == []
     assert page.evaluate("[window.sameDocument, document.activeElement.id]") == [True, "offers-sites"]
     assert page.locator("#offers .replies").is_visible()
     run = federation.admin.run(page.url.rpartition("/")[2])
