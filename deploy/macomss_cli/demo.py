@@ -37,7 +37,7 @@ def demo(
     with exit_on_signals(), LocalFederation(state, temporary=True) as federation:
         _enrol(federation, list(made), out / "tables")
         link = f"{federation.url}/log-in#token={federation.token}"
-        say(f"The dashboard is at {federation.url}" + (", until this run ends." if once else "."))
+        say(f"The dashboard is at {federation.url} until the run ends." if once else f"Watch it at {link}")
         results = _run(federation, out / "completed")
         _say_errors(made, results)
         if once:
