@@ -1,0 +1,163 @@
+# A coordinator on PostgreSQL and three synthetic hospitals. `docker compose up` ends with a finished run.
+# The dashboard is at http://127.0.0.1:8470, and this prints its token:
+#   docker compose exec coordinator cat /state/admin.token
+# See docs/deployment.md.
+
+x-confined: &confined
+  user: "999:999"
+  read_only: true
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+
+x-macomss: &macomss
+  <<: *confined
+  build: {context: ., dockerfile: deploy/Dockerfile}
+  init: true
+  tmpfs: [/tmp]
+
+x-timing: &timing
+  interval: 5s
+  timeout: 5s
+  retries: 5
+  start_period: 120s
+
+# Plain HTTP is for these private networks only. Hospitals on other machines need TLS.
+x-inside: &inside
+  MACOMSS_COORDINATOR_URL: http://coordinator:8470
+  MACOMSS_ALLOW_HTTP: "true"
+  no_proxy: coordinator,127.0.0.1
+
+x-admin: &admin
+  <<: *macomss
+  environment: *inside
+  networks: [admin]
+
+x-hospital: &hospital
+  <<: *macomss
+  command: [macomss, site, serve]
+  environment:
+    <<: *inside
+    MACOMSS_INVITATION_FILE: /handover/invitation
+    MACOMSS_LOAD: emergency=/handover/visits.csv
+    MACOMSS_WAIT: "120"
+    MACOMSS_HOST: 0.0.0.0
+    MACOMSS_PORT: "8471"
+  healthcheck:
+    <<: *timing
+    test: [CMD, python, -c, "import urllib.request as web; web.urlopen('http://127.0.0.1:8471/v1/health')"]
+  depends_on:
+    study: {condition: service_completed_successfully}
+  restart: unless-stopped
+
+services:
+  setup:
+    <<: *macomss
+    command: [python, -m, macomss_cli.compose_setup, /secrets, /handover, /state]
+    network_mode: none
+    volumes:
+      - secrets:/secrets
+      - coordinator:/state
+      - university-handover:/handover/university
+      - regional-handover:/handover/regional
+      - community-handover:/handover/community
+
+  database:
+    <<: *confined
+    image: postgres:15-bookworm
+    environment:
+      POSTGRES_USER: macomss
+      POSTGRES_DB: macomss
+      POSTGRES_PASSWORD_FILE: /secrets/password
+    healthcheck:
+      <<: *timing
+      # Over TCP, since the image's first start runs a passing server on the socket alone.
+      test: [CMD, pg_isready, --host, 127.0.0.1, --port, "5432", --username, macomss]
+    tmpfs: [/tmp, "/var/run/postgresql:uid=999,gid=999"]
+    volumes: ["database:/var/lib/postgresql/data", "secrets:/secrets:ro"]
+    networks: [database]
+    depends_on:
+      setup: {condition: service_completed_successfully}
+    restart: unless-stopped
+
+  coordinator:
+    <<: *macomss
+    command: [macomss, coordinator, serve]
+    environment:
+      MACOMSS_DATABASE_URL: postgresql://macomss@database:5432/macomss
+      PGPASSFILE: /secrets/pgpass
+      MACOMSS_HOST: 0.0.0.0
+      MACOMSS_PORT: "8470"
+      no_proxy: 127.0.0.1
+    healthcheck:
+      <<: *timing
+      test: [CMD, python, -c, "import urllib.request as web; web.urlopen('http://127.0.0.1:8470/v1/health/ready')"]
+    ports: ["127.0.0.1:8470:8470"]
+    volumes: ["coordinator:/state", "secrets:/secrets:ro"]
+    networks: [database, admin, university, regional, community]
+    depends_on:
+      database: {condition: service_healthy}
+    restart: unless-stopped
+
+  study:
+    <<: *admin
+    command:
+      - sh
+      - -ec
+      - |
+        macomss coordinator invite university --out /handover/university/invitation --if-needed
+        macomss coordinator invite regional --out /handover/regional/invitation --if-needed
+        macomss coordinator invite community --out /handover/community/invitation --if-needed
+        macomss coordinator create-study emergency --schema /state/schema.toml \
+          --site university --site regional --site community
+    volumes:
+      - coordinator:/state:ro
+      - university-handover:/handover/university
+      - regional-handover:/handover/regional
+      - community-handover:/handover/community
+    depends_on:
+      coordinator: {condition: service_healthy}
+
+  university:
+    <<: *hospital
+    ports: ["127.0.0.1:8471:8471"]
+    volumes: ["university:/state", "university-handover:/handover:ro"]
+    networks: [university]
+
+  regional:
+    <<: *hospital
+    ports: ["127.0.0.1:8472:8471"]
+    volumes: ["regional:/state", "regional-handover:/handover:ro"]
+    networks: [regional]
+
+  community:
+    <<: *hospital
+    ports: ["127.0.0.1:8473:8471"]
+    volumes: ["community:/state", "community-handover:/handover:ro"]
+    networks: [community]
+
+  first-run:
+    <<: *admin
+    command: [macomss, coordinator, run, emergency, --if-needed]
+    volumes: ["coordinator:/state:ro"]
+    depends_on:
+      university: {condition: service_healthy}
+      regional: {condition: service_healthy}
+      community: {condition: service_healthy}
+
+networks:
+  database: {internal: true}
+  admin: {internal: true}
+  university: {}
+  regional: {}
+  community: {}
+
+volumes:
+  secrets: {}
+  database: {}
+  coordinator: {}
+  university: {}
+  regional: {}
+  community: {}
+  university-handover: {}
+  regional-handover: {}
+  community-handover: {}
