@@ -102,7 +102,7 @@ def _warnings(participants: Sequence[Participant], offers: Mapping[str, Offer]) 
             )
     for site, offer in offers.items():
         if withheld := [column.name for column in offer.columns if column.withheld]:
-            yield f"Site {site} withheld {some(withheld)} under its policy, and fills them on its own."
+            yield f"Site {site} withheld {some(withheld)} under its policy. The site still fills them."
 
 
 def _disclosures(columns: Sequence[Exposure], rounds: Sequence[RoundView]) -> Iterator[str]:

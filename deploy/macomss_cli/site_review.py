@@ -34,7 +34,7 @@ def preview(name: _RunOrStudy, *, policy: PolicyFile = None, state: StateFolder 
         else (
             column.name,
             f"{column.blank_share:.0%}",
-            ", ".join(map(str, column.labels or column.codes or ())),
+            ", ".join(column.labels or (f"{code:.15g}" for code in column.codes or ())),
         )
         for column in offer.columns
     ]
@@ -138,7 +138,7 @@ def _content(release: "Release") -> str:
         return release.kind
     counts = [total.contributors for total in release.totals]
     few = f"; {counts.count(1)} alone, {counts.count(2)} with one peer" if min(counts, default=3) < 3 else ""
-    return f"{', '.join(release.statistics)} ({len(counts)} totals{few})"
+    return f"{', '.join(release.statistics)} (totals: {len(counts)}{few})"
 
 
 def accept_key(
