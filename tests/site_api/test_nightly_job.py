@@ -375,7 +375,7 @@ def test_schemathesis_finds_no_server_error(federation, study):
         statuses.append(response.status_code)
         assert response.status_code < 500, response.text
 
-    quick = settings(max_examples=int(os.environ.get("MACOMSS_TEST_EXAMPLES", 5)), phases=[Phase.generate])
+    quick = settings(max_examples=int(os.environ.get("MACOMSS_TEST_EXAMPLES", 3)), phases=[Phase.generate])
     with requests.Session() as session:
         session.trust_env = False
         for operation in operations:

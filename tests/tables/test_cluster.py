@@ -12,6 +12,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
+from macomss.kernels import hashing
 from macomss.options import FillOptions
 from macomss.schema import Schema
 from macomss_site.tables import Snapshot, cluster, open_table, snapshot, spool, write_outputs
@@ -63,6 +64,8 @@ def completed(table, out):
 def test_a_cluster_gives_the_result_of_one_process(tmp_path, table, address):
     remote = Snapshot(table.folder, scheduler=address)
     assert os.getpid() not in remote.map(lambda cells: os.getpid())
+    kernel = hashing.hash_rows  # a worker must get its own module's, which has compiled code on disk
+    assert all(remote.map(lambda cells: kernel is hashing.hash_rows))
     for ours, theirs in zip(
         completed(table, tmp_path / "here"), completed(remote, tmp_path / "there"), strict=True
     ):

@@ -62,6 +62,7 @@ SAME = {
     "group names above the header": [["Who", "", "Measured", *EMPTY[3:]], *ROWS],
     "repeated group names": [["Who"] * 2 + ["Measured"] * 8, *ROWS],
     "a row of units": [HEADER, ["", "", "-", "", "", "", "kg", "-", "-", ""], *ROWS[1:]],
+    "a row of dashes for no units": [HEADER, ["-"] * len(HEADER), *ROWS[1:]],
     "a row of totals": [*ROWS, ["Total", "", "3300", "", "", "", "4800", "9", "1", ""]],
     "two files joined": [*ROWS[:30], HEADER, *ROWS[30:]],
     "an unnamed index": [[str(at - 1) if at else "", *row] for at, row in enumerate(ROWS)],

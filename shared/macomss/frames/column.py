@@ -70,6 +70,10 @@ class ColumnReading(Frozen):
     def _by_spelling(self) -> bool:
         return self.role == "label" or bool(self.recoding)
 
+    @property
+    def takes_numbers_as_given(self) -> bool:
+        return not (self._by_spelling or self._markers) and (self.scale, self.offset) == (1, 0)
+
     def read_cell(self, cell: object) -> tuple[float, int]:
         """A cell's value in the study's terms, or NaN, and its state."""
         if cell is None or cell != cell:

@@ -7,7 +7,7 @@ import numpy as np
 
 from macomss.arrays import Floats
 from macomss.fills import Target
-from macomss.frames.column import OBSERVED
+from macomss.frames.column import LARGEST, OBSERVED
 from macomss.frames.reading import Reading
 from macomss.frames.slots import slots_for
 from macomss.options import FillOptions
@@ -17,7 +17,8 @@ _SCALARS = frozenset([type(None), bool, int, float, str])
 
 class SingleRow:
     def __init__(self, reading: Reading, targets: Sequence[Target], options: FillOptions) -> None:
-        self._columns = [reading.layout[place] for place in reading.places]
+        columns = (reading.layout[place] for place in reading.places)
+        self._columns = [(column.source, column.takes_numbers_as_given, column) for column in columns]
         self._slots = slots_for(reading.layout, targets)
         self._valid = options.fill == "valid"
 
@@ -26,8 +27,11 @@ class SingleRow:
         if not _SCALARS.issuperset(map(type, row.values())):
             return None
         values = []
-        for column in self._columns:
-            cell = row.get(column.source)
+        for name, as_given, column in self._columns:
+            cell = row.get(name)
+            if as_given and isinstance(cell, (float, int)) and abs(cell) < LARGEST:
+                values.append(float(cell))
+                continue
             value, state = column.read_cell(cell)
             if cell is not None and (
                 state != OBSERVED or (isinstance(cell, str) and column.role == "number")

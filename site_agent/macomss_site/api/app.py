@@ -17,6 +17,8 @@ def create_app(site: Site, token: ApiToken) -> FastAPI:
         version=__version__,
         description="Hand this agent a table and get it back complete. Send its api.token as a bearer token.",
         openapi_url=None,
+        # Traces would hold error messages, which name this site's columns and rows.
+        telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
         responses=problems.DOCUMENTED,
     )
     app.state.site, app.state.readiness = site, Readiness(site)

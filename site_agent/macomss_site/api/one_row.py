@@ -64,5 +64,5 @@ class OneRow:
         if values is None:
             return None
         completed = self._row.complete(row, self._filler.fill(Cells(values, _NO_KEY)).values[0])
-        self.quick = time.thread_time() - start < _QUICK_SECONDS
+        self.quick |= time.thread_time() - start < _QUICK_SECONDS
         return to_json([completed], inf_nan_mode="null")

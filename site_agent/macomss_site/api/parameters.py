@@ -1,9 +1,12 @@
 """What several routes take."""
 
+from functools import lru_cache
 from typing import Annotated, Any, cast
 
 from fastapi import Path, Query, Request
-from pydantic import Field
+from fastapi.exceptions import RequestValidationError
+from pydantic import Field, ValidationError
+from starlette.datastructures import QueryParams
 
 from macomss.options import MAX_DRAWS, Fill, FillOptions, Frozen
 from macomss.wire.fields import STUDY_PATTERN
@@ -36,6 +39,15 @@ class BatchWish(Wish):
     output: Output = Field(default="completed", description="completed, mask, intervals or draws.")
 
 
+@lru_cache(maxsize=64)
+def batch_wish(query: bytes) -> BatchWish:
+    """FastAPI's own parsing would take a third of the time of imputing one row."""
+    try:
+        return BatchWish.model_validate(dict(QueryParams(query)))
+    except ValidationError as error:
+        raise RequestValidationError(error.errors()) from None
+
+
 def site_of(request: Request) -> Site:
     return cast(Site, request.app.state.site)
 
@@ -46,6 +58,20 @@ _ROWS = {
     MEDIA_TYPES["parquet"]: {"schema": {"type": "string", "format": "binary"}},
 }
 TAKES_ROWS: dict[str, Any] = {"requestBody": {"required": True, "content": _ROWS}}
+TAKES_BATCH = TAKES_ROWS | {
+    "parameters": [
+        {
+            "name": "study",
+            "in": "path",
+            "required": True,
+            "schema": {"type": "string", "pattern": STUDY_PATTERN},
+        },
+        *(
+            {"name": name, "in": "query", "description": schema["description"], "schema": schema}
+            for name, schema in BatchWish.model_json_schema()["properties"].items()
+        ),
+    ]
+}
 GIVES_ROWS: dict[int | str, dict[str, Any]] = {
     200: {
         "content": _ROWS,

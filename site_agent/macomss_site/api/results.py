@@ -5,17 +5,19 @@ from typing import Annotated
 from fastapi import APIRouter, Query, Request, Response
 
 from macomss_site.api import imputing
-from macomss_site.api.parameters import GIVES_ROWS, TAKES_ROWS, BatchWish, StudyName, Wish
+from macomss_site.api.parameters import GIVES_ROWS, TAKES_BATCH, StudyName, Wish, batch_wish
 
 router = APIRouter(prefix="/v1/studies/{study}", tags=["results"], responses=GIVES_ROWS)
 
 Options = Annotated[Wish, Query()]
 
 
-@router.post("/impute", openapi_extra=TAKES_ROWS)
-async def impute_rows(request: Request, study: StudyName, wish: Annotated[BatchWish, Query()]) -> Response:
+@router.post("/impute", openapi_extra=TAKES_BATCH)
+async def impute_rows(request: Request) -> Response:
     """Fill new rows at once, without loading them. By default they come back in their own form."""
-    return await imputing.batch(request, study, wish)
+    return await imputing.batch(
+        request, request.path_params["study"], batch_wish(request.scope["query_string"])
+    )
 
 
 @router.get("/completed")

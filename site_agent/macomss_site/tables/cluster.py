@@ -1,9 +1,12 @@
 """Work on a Dask cluster whose workers share the site's file system."""
 
+import copyreg
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
+
+from numba.core.registry import CPUDispatcher
 
 from macomss.errors import MacomssError, MissingExtraError
 
@@ -25,6 +28,7 @@ def cluster_map(address: str, work: Callable[[Item], Result], items: Iterable[It
     except ImportError:
         raise MissingExtraError("--scheduler", "dask") from None
     dask: Any = distributed
+    copyreg.pickle(CPUDispatcher, _by_name)
     try:
         client = dask.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -52,6 +56,11 @@ def cluster_map(address: str, work: Callable[[Item], Result], items: Iterable[It
         ) from error
     finally:
         client.close()
+
+
+def _by_name(kernel: Any) -> Any:
+    """Sent by value, a kernel would lose its cache of machine code, and each worker would compile it."""
+    return kernel.__qualname__ if kernel.__module__.startswith("macomss.") else kernel.__reduce__()
 
 
 def _result(client: Any, future: Any) -> Any:

@@ -86,8 +86,9 @@ def _without_units(frame: pl.DataFrame, header: Sequence[str], context: Context)
     ]
     words = [cell for cell in above_numbers if not (is_blank(cell) or read_number(cell))]
     nameless = ids and not any(cell.strip() for cell in ids)
-    mostly = len(set(words)) > 1 and 2 * len(words) >= len(above_numbers)
-    if all(map(is_no_number, words)) or not (nameless or mostly):
+    varied = len(set(words)) > 1 and not all(map(is_no_number, words))
+    dashes = len(words) > 1 and not "".join(words).strip("-– ")
+    if not (words and (nameless or ((varied or dashes) and 2 * len(words) >= len(above_numbers)))):
         return frame
     context.notices.append("The row under the column names holds units rather than values, and was skipped.")
     return frame.slice(1)
