@@ -102,6 +102,8 @@ def name_sites(files: Sequence[Path], out: Path) -> dict[str, Path]:
     """A site is named after its file. Whatever would fail only at the end of a run is refused now."""
     from macomss_site.tables import check_output, table_stem
 
+    if blocker := next((path for path in (out, *out.parents) if path.exists() and not path.is_dir()), None):
+        raise InputError(f"--out needs a folder, but {blocker} is a file.")
     sites: dict[str, Path] = {}
     for file in files:
         if not file.exists():
@@ -112,6 +114,4 @@ def name_sites(files: Sequence[Path], out: Path) -> dict[str, Path]:
             raise InputError(f"{twin} and {file} would be written to the same file. Rename one of them.")
         check_output(file, out)
         sites[table_stem(file)] = file
-    if blocker := next((path for path in (out, *out.parents) if path.exists() and not path.is_dir()), None):
-        raise InputError(f"--out needs a folder, but {blocker} is a file.")
     return sites

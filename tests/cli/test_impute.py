@@ -73,7 +73,7 @@ GOOD = "a,b\n" + "".join(f"{n % 7}.5,{n % 5}.25\n" for n in range(30))
     ("files", "flags", "cause"),
     [
         ({}, ["nowhere.csv"], "There is no file nowhere.csv"),
-        ({"x.csv": ""}, [], "x.csv is empty"),
+        ({"x.csv": ""}, [], "x.csv: the file is empty"),
         ({"x.csv": "a,b\n"}, [], "x.csv is empty"),
         ({"x.csv": GOOD.replace("a,b", "a,a")}, [], "'a'"),
         ({"x.csv": GOOD, "y.csv": GOOD.replace("a,b", "c,d")}, [], "x and y have no column in common"),

@@ -12,6 +12,7 @@ from macomss.options import Frozen
 from macomss.records import Matrix, Vector, require
 
 UNLIMITED = 1e300
+_FURTHEST_MEAN = 10.0  # standard deviations
 
 
 class Encoding(Frozen):
@@ -71,8 +72,10 @@ class Encoding(Frozen):
 
     def decode(self, z: Floats, variance: Floats | None = None) -> Floats:
         """The x that z stands for; with a variance, the mean of x when z is that uncertain."""
-        spread = np.zeros((1, self.width)) if variance is None else np.ascontiguousarray(variance)
-        return restore(np.ascontiguousarray(z), spread, self.limits, self.offset, self._affine)
+        z = np.ascontiguousarray(z)
+        if variance is None:
+            return restore(z, np.zeros((1, self.width)), self.limits, self.offset, self._affine)
+        return restore(z, np.ascontiguousarray(variance), self._limits_of_means, self.offset, self._affine)
 
     def spread(self, x: Floats, variance: Floats) -> Floats:
         """The standard deviation of a cell whose mean is x and whose z has this variance."""
@@ -80,6 +83,13 @@ class Encoding(Frozen):
         at = self.logged
         sd[:, at] = (x[:, at] + self.offset[at]) * np.sqrt(np.expm1(np.minimum(sd[:, at], 2.5) ** 2))
         return sd * (self.sd > 0)
+
+    @cached_property
+    def _limits_of_means(self) -> Floats:
+        """An exponential turns a mild extrapolation into a value that no patient has had."""
+        limits, at = self.limits.copy(), self.logged
+        limits[2, at] = np.clip(self.mean[at] + _FURTHEST_MEAN * self.sd[at], limits[1, at], limits[2, at])
+        return limits
 
     @cached_property
     def _affine(self) -> Floats:

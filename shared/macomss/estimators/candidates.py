@@ -41,13 +41,14 @@ def entries_for(facts: Facts, options: FitOptions, starts: list[Start]) -> list[
     rows, entries = facts.rows_in(trains[0]).sum(), []
     if options.method != "factor" and not facts.sketched:
         # With many rows for each column, the amount of shrinkage hardly matters.
-        for pseudo_rows in (width, width / 8, width * 5) if rows < 25 * width else (width,):
+        shares = (1, 1 / 8, 1 / 64, 5) if facts.folds.cross or rows < 25 * width else (1,)
+        for pseudo_rows in (width * share for share in shares):
             fits: list[Iteration] = [
                 GaussianEM(start.covariance, pseudo_rows, train)
                 for start, train in zip(starts, trains, strict=True)
                 if start.covariance is not None
             ]
-            entries.append(Entry("gaussian", f"Gaussian, shrunk by {pseudo_rows:g} rows", fits))
+            entries.append(Entry("gaussian", f"Gaussian, shrunk by {round(pseudo_rows, 1):g} rows", fits))
     if options.method != "gaussian":
         for rank in _ranks(facts, options, starts):
             fits = [
