@@ -1,6 +1,8 @@
 """The paper's 360 × 120 timing case, against Algorithm 1 as printed."""
 
-from collections.abc import Generator
+import cProfile
+import pstats
+from collections.abc import Callable, Generator
 
 import numpy as np
 
@@ -22,6 +24,17 @@ from macomss.schema import Schema
 from macomss.statistics import Request, Responder
 from macomss.statistics.folds import Folds
 from macomss.statistics.request import Scale
+
+_PARTS = {
+    "fit_macomss": "two fits",
+    "survey": "scale",
+    "take_census": "census",
+    "make_offer": "offers",
+    "resolve": "types",
+    "summarise": "report",
+    "localise": "site checks",
+    "_complete": "filling",
+}
 
 
 def measure() -> None:
@@ -62,3 +75,16 @@ def measure() -> None:
         least=10,
         detail=f"{1000 * whole:.1f} ms",
     )
+    with threads(1):
+        _profile(lambda: Imputer("macomss", raw_scale=True).fit_transform(sites))
+
+
+def _profile(work: Callable[[], object]) -> None:
+    """Where the Imputer's time goes. The profiler slows Python calls down, so it overstates their share."""
+    with cProfile.Profile() as profiler:
+        for _ in range(20):
+            work()
+    functions = pstats.Stats(profiler).get_stats_profile().func_profiles
+    for name, what in _PARTS.items():
+        share = functions[name].cumtime / functions["fit_transform"].cumtime
+        report(f"  per cent of the Imputer's time: {what}", 100 * share)
