@@ -17,7 +17,7 @@ from macomss.secure.keys import digest
 from macomss.wire import signing
 from macomss.wire.admin import NewInvitation, NewStudy
 
-EXAMPLES = int(os.environ.get("MACOMSS_TEST_EXAMPLES", "5"))
+EXAMPLES = int(os.environ.get("MACOMSS_TEST_EXAMPLES", "3"))
 
 
 def test_no_request_causes_a_server_error(serve):

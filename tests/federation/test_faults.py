@@ -19,7 +19,7 @@ from tests.support.postgres import postgres_server, postgres_url  # noqa: F401
 from tests.support.wiretap import Lost, TappedFederation
 
 TABLES = {"north": patients(200, seed=1), "west": patients(150, seed=2, columns=COLUMNS[:4])}
-KILLS = int(os.environ.get("MACOMSS_TEST_KILLS", "2"))
+KILLS = int(os.environ.get("MACOMSS_TEST_KILLS", "3"))
 
 
 @pytest.fixture(scope="module")

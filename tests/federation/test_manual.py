@@ -83,6 +83,7 @@ def manual(tmp_path_factory):
 
     url = f"https://localhost:{port}"
     plain = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
+    plain.pop("PYTHONDONTWRITEBYTECODE", None)  # else each of the many commands compiles the source again
     plain["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{plain['PATH']}"
     places = {
         "the coordinator": {hub: plain | {"MACOMSS_COORDINATOR_URL": url, "MACOMSS_CA_FILE": "ca.pem"}},

@@ -9,14 +9,22 @@ import numpy as np
 import pytest
 import safetensors.numpy
 from scipy import stats
+from typer.testing import CliRunner
 
 from macomss.census import make_offer, take_census
 from macomss.secure.keys import digest
 from macomss.statistics import Responder
 from macomss.symmetric import from_packed
+from macomss_cli.site import app
 from macomss_site.release.ledger import Ledger
 from macomss_site.state import State
 from tests.support.federation import eventually, macomss, patients
+
+
+def site_command(*arguments):
+    done = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    assert done.exit_code == 0, done.output
+    return done.stdout
 
 
 def finished(view):
@@ -151,19 +159,19 @@ def test_a_manual_site_previews_approves_and_runs_on_the_frozen_table(federation
     eventually(lambda: (now := federation.admin.status(run)).cause and now.awaited == ("south",))
     assert federation.admin.status(run).cause == "Site south has not approved the run."
 
-    preview = macomss("site", "preview", "manual", "--state", state).stdout
+    preview = site_command("preview", "manual", "--state", state)
     assert "about 200 rows" in preview
     assert "Only sites north and south contribute to the columns sodium, lactate" in preview
     assert not [e for e in federation.tap.of(run, "offer") if e.site == "south"]
 
     federation.load("south", "manual", patients(90, seed=9))
-    assert macomss("site", "approve", run, "--state", state).returncode == 0
+    site_command("approve", run, "--state", state)
     finished(federation.outcome(run))
     assert len(federation.completed("south", "manual")) == 200
 
     run = federation.admin.start("manual").id
     eventually(lambda: federation.admin.status(run).cause)
-    assert macomss("site", "decline", "manual", "--state", state).returncode == 0
+    site_command("decline", "manual", "--state", state)
     assert "declined" in federation.outcome(run).cause
 
 
@@ -199,8 +207,8 @@ def test_the_ledger_holds_every_message_and_says_which_totals_hide_little(federa
     assert any(line.startswith("Only site west contributes to the totals") for line in view.disclosures)
     assert view.participants[2].bytes_sent == sum(release.bytes for release in entered[:-1])
 
-    shown = macomss("site", "ledger", "--run", view.id, "--state", state)
-    assert "alone" in shown.stdout and "The ledger is intact" in shown.stdout
+    shown = site_command("ledger", "--run", view.id, "--state", state)
+    assert "alone" in shown and "The ledger is intact" in shown
     original = (path := state / "ledger.jsonl").read_bytes()
     path.write_bytes(original.replace(b'"contributors":1', b'"contributors":3', 1))
     shown = macomss("site", "ledger", "--state", state)
