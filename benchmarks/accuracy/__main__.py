@@ -56,7 +56,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if not options.resume:
         journal.unlink(missing_ok=True)
     trials = Trials(share=options.times * (1 if options.full else 0.05), journal=journal)
-    report, knn_rows = Report(options.out), 20_000 if options.full else 2000
+    report, knn_rows = Report(options.out), 15_000 if options.full else 2000
     experiments: dict[str, Callable[[], None]] = {
         "recovery": lambda: recovery.run(trials, report),
         "scenarios": lambda: downstream.run(trials, report),

@@ -12,7 +12,7 @@ from benchmarks.accuracy.trials import Sample, Trials
 
 Results = dict[Scenario, dict[str, Sample]]
 
-_REPLICATES = {"auto": 20, STACKED: 100, PRINTED: 20, ITERATIVE: 5, KNN: 10, COMPLETE: 100, BAYES: 20}
+_REPLICATES = {"auto": 20, STACKED: 100, PRINTED: 20, ITERATIVE: 3, KNN: 10, COMPLETE: 100, BAYES: 20}
 _COMPARED_NOISE = 0.2  # at the other levels, only the methods with a published twin are run
 _NOT_AT_RANDOM = [Scenario(1, n, 70, _COMPARED_NOISE, at_random=False) for n in (100, 300, 1000)]
 _THEIR_PEERS = ("pmm", "blr", "rs", "cart", "knn", "vae", "vaa")
@@ -41,9 +41,9 @@ def _plan(scenario: Scenario) -> dict[str, int]:
         return {method: _REPLICATES[method] for method in (STACKED, COMPLETE)}
     plan = dict(_REPLICATES)
     if not scenario.at_random:
-        plan = {method: min(count, 20) for method, count in plan.items() if method != BAYES}
-    if scenario.p > 100:
-        del plan[ITERATIVE]  # over ten seconds a replicate
+        plan = {method: min(count, 10) for method, count in plan.items() if method != BAYES}
+    if scenario.p > 100 or not scenario.at_random:
+        del plan[ITERATIVE]  # 3 to 15 seconds a replicate
     return plan
 
 

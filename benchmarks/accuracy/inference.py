@@ -12,7 +12,7 @@ from macomss import pool
 from macomss.arrays import Floats
 
 SINGLE = "one fill by auto, taken as data"
-_ROWS, _ANCHOR_ROWS, _SHARED, _DRAWS, _REPLICATES = 500, 200, 5, 10, 500
+_ROWS, _ANCHOR_ROWS, _SHARED, _DRAWS, _REPLICATES = 500, 200, 5, 10, 400
 _SLOPES = np.array([0.5, 0.0, 0.0, 0.0, 0.5, 0.5, 0.0])
 _WATCHED = {"absent": 5, "shared": 4}  # neighbours, one on each side of the block's edge
 
@@ -64,8 +64,10 @@ def _least_squares(table: Floats) -> tuple[Floats, Floats]:
 
 def run(trials: Trials, report: Report) -> None:
     rows = []
-    for setting in (Regression("one factor"), Regression("chain")):
-        for method in ("auto", "gaussian", "factor", SINGLE, COMPLETE):
+    plan = {"one factor": ("auto", "gaussian", "factor", SINGLE, COMPLETE), "chain": ("auto", COMPLETE)}
+    for covariance, methods in plan.items():
+        setting = Regression(covariance)
+        for method in methods:
             replicates = _REPLICATES // 10 if method == SINGLE else _REPLICATES
             sample = trials.repeat(setting, method, partial(setting.trial, method), replicates)
             row = [setting.covariance, method, str(sample.count)]

@@ -19,14 +19,15 @@ from benchmarks.accuracy.methods import (
     complete_pooled,
     rank_one_theta,
 )
-from benchmarks.accuracy.report import SKY, Report, curve
+from benchmarks.accuracy.report import ORANGE, SKY, Report, curve
 from benchmarks.accuracy.trials import Measures, Sample, Trials
 from macomss.arrays import Bools, Floats
 
-_DROPPED = "absent columns dropped"
+_DROPPED, _KEPT = "absent columns dropped", "macomss, observed cells kept"
+_STYLES = {_DROPPED: (SKY, "P", "--"), _KEPT: (ORANGE, "D", "--")}
 _TRAINING_ROWS, _TEST_ROWS = 360, 1000
 _REPLICATES = 10
-_METHODS = ("auto", STACKED, ITERATIVE, KNN, MEAN, _DROPPED, COMPLETE)
+_METHODS = ("auto", STACKED, _KEPT, ITERATIVE, KNN, MEAN, _DROPPED, COMPLETE)
 _BLOCKS, _HETEROGENEITY = (50, 60, 70), (0, 15, 30)  # per cent
 
 
@@ -41,7 +42,8 @@ class Cohort:
     @classmethod
     def of(cls, case: Case) -> "Cohort":
         """Take columns from the best observed on, as long as enough complete rows remain."""
-        seen, columns = case.known.notna(), []
+        seen = case.known.notna()
+        columns: list[str] = []
         rows = np.ones(len(seen), np.bool_)
         for name in seen.sum().sort_values(ascending=False, kind="stable").index:
             if (fewer := rows & seen[name].to_numpy()).sum() >= _TRAINING_ROWS + _TEST_ROWS:
@@ -57,14 +59,16 @@ class Protocol:
 
     def trial(self, method: str, random: np.random.Generator) -> Measures:
         values, outcome = self._sample(random)
-        (train, test), (labels, test_labels) = (
-            np.split(each, [_TRAINING_ROWS]) for each in (values, outcome)
-        )
+        train, test = np.split(values, [_TRAINING_ROWS])
+        labels, test_labels = np.split(outcome, [_TRAINING_ROWS])
         m1, m2 = (round(size * (100 - self.block) / 100) for size in train.shape)
         table = Gappy.of(train, _theta(train.shape, random), m1, m2, random)
         if method == _DROPPED:
             shared = complete_pooled(MEAN, table.pooled[:, :m2])
             return {"auc": tuned_auc(shared, labels, test[:, :m2], test_labels)}
+        if method == _KEPT:
+            filled = np.where(np.isnan(table.pooled), complete(STACKED, table), table.pooled)
+            return {"auc": tuned_auc(filled, labels, test, test_labels)}
         estimate = train if method == COMPLETE else complete(method, table)
         return {"nmse": table.nmse(estimate, train), "auc": tuned_auc(estimate, labels, test, test_labels)}
 
@@ -101,9 +105,9 @@ def run(trials: Trials, report: Report, cases: Sequence[Case]) -> None:
             name = f"{cohort.name}, {cohort.values.shape[1]} columns"
             for method in _METHODS:
                 blocks = [(size, _measure(trials, Protocol(cohort, size), method)) for size in _BLOCKS]
-                curve(aucs, method, blocks, "auc", (SKY, "P", "--") if method == _DROPPED else None)
+                curve(aucs, method, blocks, "auc", _STYLES.get(method))
                 row = [name, method, str(blocks[0][1].count), *(f"{s.mean('auc'):.3f}" for _, s in blocks)]
-                if method in (_DROPPED, COMPLETE):
+                if method in (_KEPT, _DROPPED, COMPLETE):
                     rows.append(row + [""] * (len(_BLOCKS) + len(_HETEROGENEITY)))
                     continue
                 mixed = [(h, _measure(trials, Protocol(cohort, 60, h), method)) for h in _HETEROGENEITY]
@@ -119,4 +123,5 @@ def run(trials: Trials, report: Report, cases: Sequence[Case]) -> None:
 
 
 def _measure(trials: Trials, setting: Protocol, method: str) -> Sample:
-    return trials.repeat(setting, method, partial(setting.trial, method), _REPLICATES)
+    replicates = 3 if method == ITERATIVE else _REPLICATES  # it takes longer than all the others together
+    return trials.repeat(setting, method, partial(setting.trial, method), replicates)

@@ -12,7 +12,7 @@ from benchmarks.accuracy.trials import Measures, Sample, Trials
 from macomss.arrays import Floats
 
 _SIZE, _RANK = 300, 3
-_REPLICATES = {PRINTED: 20, STACKED: 20, "auto": 3}
+_REPLICATES = {PRINTED: 10, STACKED: 10, "auto": 2}
 _LOSSES = {"frobenius": "Frobenius loss", "spectral": "Spectral loss"}
 
 
