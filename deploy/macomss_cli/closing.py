@@ -1,5 +1,6 @@
 """What a user sees of a run at the terminal: its progress, then its summary and report files."""
 
+import shutil
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
@@ -13,7 +14,7 @@ from rich.text import Text
 
 from macomss import __version__
 from macomss.options import Frozen
-from macomss.secure.files import write_private
+from macomss.secure.files import storing, write_private
 from macomss.summary import Summary
 from macomss_coordinator.dashboard.report import render_report
 from macomss_site.tables import SiteResult
@@ -54,6 +55,25 @@ def working() -> Iterator[Callable[[str], None]]:
     yield say
 
 
+def collect(state: Path, study: str, out: Path) -> SiteResult:
+    """Move what an agent wrote to the user's folder."""
+    from macomss_site.delivery import RESULT_FILE, Completion
+
+    written = state / "completed" / study
+    result = Completion.model_validate_json((written / RESULT_FILE).read_bytes()).result
+    targets = [out / Path(file).relative_to(written) for file in result.files]
+    for file, target in zip(result.files, targets, strict=True):
+        draft = target.with_name(f".{target.name}.draft")
+        with storing(target):
+            target.parent.mkdir(parents=True, exist_ok=True)
+            try:
+                shutil.move(file, draft)
+                draft.replace(target)
+            finally:
+                draft.unlink(missing_ok=True)
+    return result.model_copy(update={"files": tuple(map(str, targets))})
+
+
 def finish(out: Path, summary: Summary, results: Mapping[str, SiteResult]) -> None:
     report = Report(model=summary, sites=dict(results))
     write_private(out / "report.json", report.model_dump_json(indent=1).encode())
@@ -64,9 +84,6 @@ def finish(out: Path, summary: Summary, results: Mapping[str, SiteResult]) -> No
     for site, result in results.items():
         lines += [f"Note: {notice if site in notice else f'{site}: {notice}'}" for notice in result.notices]
     lines += [f"Warning: {warning}" for warning in summary.warnings]
-    drawn = any(Path(file).parent.name == "draws" for result in results.values() for file in result.files[1:])
-    if drawn and summary.draws_caveat:
-        lines.append(f"Warning: {summary.draws_caveat}")
     lines.append(f"Completed tables are in {out}, and masks of the filled cells in {out / 'mask'}.")
     lines.append(f"Each column's score is in {out / 'report.html'} and report.json.")
     for line in lines:

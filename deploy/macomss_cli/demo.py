@@ -64,7 +64,7 @@ def _enrol(federation: "LocalFederation", names: list[str], tables: Path) -> Non
 
 
 def _run(federation: "LocalFederation", out: Path) -> dict[str, "SiteResult"]:
-    from macomss_cli.closing import finish, working
+    from macomss_cli.closing import collect, finish, working
     from macomss_cli.coordinator_runs import progress_line
     from macomss_coordinator.dashboard.portrait import annotated
 
@@ -72,21 +72,9 @@ def _run(federation: "LocalFederation", out: Path) -> dict[str, "SiteResult"]:
     with working() as progress:
         run = federation.admin.start(STUDY).id
         view = federation.finish(run, progress=lambda status: progress(progress_line(status)))
-    results = {name: _copy_out(folder, out) for name, folder in federation.folders.items()}
+    results = {name: collect(folder, STUDY, out) for name, folder in federation.folders.items()}
     finish(out, annotated(federation.admin.model(STUDY, view.version or 0).summary, view), results)
     return results
-
-
-def _copy_out(state: Path, out: Path) -> "SiteResult":
-    from macomss.secure.files import write_private
-    from macomss_site.delivery import RESULT_FILE, Completion
-
-    written = state / "completed" / STUDY
-    result = Completion.model_validate_json((written / RESULT_FILE).read_bytes()).result
-    copies = {out / file.relative_to(written): file for file in map(Path, result.files)}
-    for copy, file in copies.items():
-        write_private(copy, file.read_bytes())
-    return result.model_copy(update={"files": tuple(map(str, copies))})
 
 
 def _say_errors(made: Mapping[str, "Department"], results: Mapping[str, "SiteResult"]) -> None:

@@ -1,6 +1,5 @@
 """`macomss simulate`: your files as a federation, with one agent process for each."""
 
-import shutil
 import tempfile
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -18,7 +17,6 @@ from macomss_cli.listings import say, size
 if TYPE_CHECKING:
     from macomss.wire.admin import RunView
     from macomss_cli.processes import LocalFederation
-    from macomss_site.tables import SiteResult
 
 STUDY = "simulation"
 
@@ -54,7 +52,7 @@ def simulate(
     if all(file.exists() for file in files):
         warm_up()
     from macomss.wire.admin import NewStudy
-    from macomss_cli.closing import finish, working
+    from macomss_cli.closing import collect, finish, working
     from macomss_cli.coordinator_runs import progress_line
     from macomss_cli.processes import LocalFederation, exit_on_signals
     from macomss_coordinator.dashboard.portrait import annotated
@@ -93,7 +91,7 @@ def simulate(
             run = federation.admin.start(STUDY).id
             view = federation.finish(run, progress=lambda status: progress(progress_line(status)))
             summary = federation.admin.model(STUDY, view.version or 0).summary
-            results = {name: _collect(federation.folders[name], out) for name in sites}
+            results = {name: collect(federation.folders[name], STUDY, out) for name in sites}
     finish(out, annotated(summary, view), results)
     _say_traffic(view)
 
@@ -135,26 +133,6 @@ def _load(
         with shelf.frozen(STUDY) as table:
             headers.append(table.header)
     return headers
-
-
-def _collect(state: Path, out: Path) -> "SiteResult":
-    """Move what an agent wrote to the user's folder."""
-    from macomss.secure.files import storing
-    from macomss_site.delivery import RESULT_FILE, Completion
-
-    written = state / "completed" / STUDY
-    result = Completion.model_validate_json((written / RESULT_FILE).read_bytes()).result
-    targets = [out / Path(file).relative_to(written) for file in result.files]
-    for file, target in zip(result.files, targets, strict=True):
-        draft = target.with_name(f".{target.name}.draft")
-        with storing(target):
-            target.parent.mkdir(parents=True, exist_ok=True)
-            try:
-                shutil.move(file, draft)
-                draft.replace(target)
-            finally:
-                draft.unlink(missing_ok=True)
-    return result.model_copy(update={"files": tuple(map(str, targets))})
 
 
 def _say_traffic(view: "RunView") -> None:

@@ -17,7 +17,7 @@ from macomss.names import match
 from macomss.options import FillOptions, Frozen
 from macomss.predictors.fit import LocalFit
 from macomss.summary import Column
-from macomss.table import Cells, LocalColumn, text_key
+from macomss.table import Cells, LocalColumn, content_keys, text_key
 
 
 class Fallback(Frozen):
@@ -52,7 +52,7 @@ class Filler:
         fallbacks: Sequence[Fallback],
     ) -> None:
         layout, self._model, self._options, self._site = model.layout, model, options, site
-        self._placement = Placement(layout, columns)
+        self._columns, self._placement = columns, Placement(layout, columns)
         if not len(places := self._placement.places):
             raise InputError("The table has none of the model's columns. Columns are matched by name.")
         # Rows from no particular site are treated as the site whose columns are most like theirs.
@@ -94,8 +94,11 @@ class Filler:
             expected = np.clip(expected + self._shift, encoding.limits[1], encoding.limits[2])
         if intervals:
             assert estimate.variance is not None
-            se = encoding.spread(expected, estimate.variance) * calibration.se_factor[self._pattern]
-            half = np.sqrt(estimate.variance) * calibration.half_width(self._pattern, options.level)
+            factor, width = calibration.for_cells(self._pattern, estimate.variance, options.level)
+            se, half = (
+                encoding.spread(expected, estimate.variance) * factor,
+                np.sqrt(estimate.variance) * width,
+            )
             lower, upper = (encoding.decode(estimate.z + sign * half * (encoding.sd > 0)) for sign in (-1, 1))
         values = self._by_target(expected)
         for at, indicators, levels in self._nominal:
@@ -122,13 +125,15 @@ class Filler:
         sampler = Sampler(self._model, self._placement.places, self._pattern, number)
         salt = text_key(f"{self._model.summary.options.seed}/{number}/{self._site}")
         z, seen = self._own.encode(self._placement.numbers(cells.values))
-        drawn = sampler.draw(z, seen, cells.keys, salt, self._shift)
+        # Rows that share an id still get noise of their own.
+        keys = np.uint64(2) * cells.keys + content_keys(self._columns, cells.values)
+        drawn = sampler.draw(z, seen, keys, salt, self._shift)
         values = self._by_target(drawn)
         for at, indicators, levels in self._nominal:
             values[:, at] = levels[np.argmax(drawn[:, indicators], axis=1)]
         for at, fallback in self._fallbacks:
             own_salt = np.uint64(salt ^ text_key(fallback.column.name))
-            values[:, at] = fallback.quantile(uniforms(cells.keys, own_salt, 1)[:, 0])
+            values[:, at] = fallback.quantile(uniforms(keys, own_salt, 1)[:, 0])
         return Fills(self._validity.snap(values))
 
     def _by_target(self, by_place: Floats) -> Floats:

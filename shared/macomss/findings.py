@@ -1,6 +1,7 @@
 """A run's results in words: the trust report, and the warnings that go with it."""
 
 from collections.abc import Iterator, Sequence
+from math import isnan
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from macomss.symmetric import from_packed
 
 _GOOD = 0.6
 _USELESS = 0.95
+_HARDER = 0.3
 _SINGULAR_VALUES = 100
 
 NOT_CONVERGED = "The fit reached its limit of rounds before it converged. Its scores still hold."
@@ -37,6 +39,7 @@ def summarise(
     layout, predictor = facts.layout, outcome.fit.predictor
     typed = {column.name: column for column in facts.columns}
     theta = dict(zip(layout.names, facts.theta[layout.first].tolist(), strict=True))
+    trust = tuple(_trust(study, outcome, calibration))
     return Summary(
         options=options,
         method=predictor.kind,
@@ -52,8 +55,8 @@ def summarise(
         theta=tuple(theta.get(column.name, 0.0) for column in study.columns),
         singular_values=np.sqrt(np.maximum(outcome.squared_singular_values[:_SINGULAR_VALUES], 0.0)).tolist(),
         candidates=outcome.candidates,
-        trust=tuple(_trust(study, outcome, calibration)),
-        warnings=(*_about_columns(study, facts), *_about_fit(facts, outcome, options)),
+        trust=trust,
+        warnings=(*_about_columns(study, facts), *_about_blanks(trust), *_about_fit(facts, outcome, options)),
         notes=NOTES,
     )
 
@@ -74,25 +77,40 @@ def _verdict(error: float | None) -> Verdict:
 
 
 def _trust(study: Study, outcome: Outcome, calibration: Calibration) -> Iterator[Trust]:
-    layout = study.layout
+    layout, found = study.layout, outcome.scores
     for site, pattern in layout.pattern_of.items():
-        by_column = (outcome.scores.error, outcome.scores.cells, calibration.uses_mean[:, layout.first])
+        by_column = (found.error, found.error_at_blanks, found.cells, calibration.uses_mean[:, layout.first])
         rows = zip(*(array[pattern].tolist() for array in by_column), strict=True)
         scores = dict(zip(layout.names, rows, strict=True))
         for column in study.columns:
             offered = study.offered[column.name].get(site)
-            error, cells, uses_mean = scores.get(column.name, (np.nan, 0, False))
-            error = 1.0 if uses_mean else error if error == error else None
+            *errors, cells, uses_mean = scores.get(column.name, (np.nan, np.nan, 0, False))
+            error, at_blanks = (None if isnan(each) else 1.0 if uses_mean else each for each in errors)
             yield Trust(
                 site=site,
                 column=column.name,
                 presence="absent" if offered is None else "withheld" if offered.withheld else "present",
                 blank_share=1.0 if offered is None else offered.blank_share,
                 error=error,
+                error_at_blanks=at_blanks,
                 cells=int(cells),
-                verdict=_verdict(error),
+                verdict=_verdict(at_blanks if _is_harder(error, at_blanks) else error),
                 uses_mean=uses_mean,
             )
+
+
+def _is_harder(error: float | None, at_blanks: float | None) -> bool:
+    """By more than the borrowed blanks, which come on top of a row's own, would explain."""
+    return error is not None and at_blanks is not None and at_blanks > error + _HARDER
+
+
+def _about_blanks(trust: Sequence[Trust]) -> Iterator[str]:
+    common = (each for each in trust if each.blank_share >= 0.25)
+    if harder := list(dict.fromkeys(t.column for t in common if _is_harder(t.error, t.error_at_blanks))):
+        yield (
+            f"Many blanks in {listed(harder)} come together with blanks in the columns that predict them. "
+            "Judge them by their error at blanks. If a table pools several sites, pass each on its own."
+        )
 
 
 def _about_columns(study: Study, facts: Facts) -> Iterator[str]:

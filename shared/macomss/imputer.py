@@ -28,10 +28,14 @@ from macomss.table import MemoryTable
 class _Standalone:
     """The base class where scikit-learn is not installed."""
 
+    def _is_relabelled(self) -> bool:
+        return False
+
 
 _Base = _Standalone
 if not TYPE_CHECKING:
     try:
+        from sklearn import get_config
         from sklearn.base import BaseEstimator, TransformerMixin
 
         class _Base(TransformerMixin, BaseEstimator):
@@ -39,6 +43,11 @@ if not TYPE_CHECKING:
                 tags = super().__sklearn_tags__()
                 tags.input_tags.allow_nan = True
                 return tags
+
+            def _is_relabelled(self) -> bool:
+                """After `set_output`, scikit-learn puts the fitted names on whatever `transform` returns."""
+                own = getattr(self, "_sklearn_output_config", {})
+                return own.get("transform", get_config()["transform_output"]) != "default"
 
     except ImportError:
         pass
@@ -83,35 +92,38 @@ class Imputer(_Base):
     def fit(self, X: Any, y: object = None) -> Self:
         """`y` is ignored. Whatever deserves a look is raised as a `MacomssWarning`."""
         options = checked(FitOptions, **{name: getattr(self, name) for name in FitOptions.model_fields})
-        checked(FillOptions, fill=self.fill, denoise=self.denoise)
+        filling = checked(FillOptions, fill=self.fill, denoise=self.denoise)
         schema, tables, readings = self._read_schema(), {}, {}
         for key, data in X.items() if isinstance(X, Mapping) else [(_POOLED, X)]:
             if inputs.is_frame(data):
-                frame, title = inputs.as_polars(data), "The table" if key == _POOLED else str(key)
-                reading = scan(partial(list, [frame]), schema.for_site(str(key)), name=title)
-                readings[str(key)], tables[str(key)] = (
-                    reading,
-                    MemoryTable(reading.columns, reading.cells(frame)),
-                )
+                frame = inputs.as_polars(data)
+            elif self._declares():
+                frame = inputs.named(matrix := inputs.as_matrix(data), inputs.array_names(matrix))
             else:
                 tables[str(key)] = inputs.array_table(inputs.as_matrix(data))
-        if readings:
-            check_kept(self._kept(), [[column.source for column in r.layout] for r in readings.values()])
+                continue
+            title = "The table" if key == _POOLED else str(key)
+            reading = readings[str(key)] = scan(partial(list, [frame]), schema.for_site(str(key)), name=title)
+            tables[str(key)] = MemoryTable(reading.columns, reading.cells(frame))
+        headers = [[column.source for column in reading.layout] for reading in readings.values()]
+        check_kept(self._kept(), headers)
         models = fit_tables(tables, schema.for_study(), options)
         self._adopt(models, schema, readings)
         if not isinstance(X, Mapping):
-            self._header = (
-                list(map(str, X.columns)) if readings else [c.name for c in tables[_POOLED].columns]
-            )
+            self._header = headers[0] if headers else [column.name for column in tables[_POOLED].columns]
             self.n_features_in_ = len(self._header)
         notices = [notice for reading in readings.values() for notice in reading.notices]
-        for text in (*notices, *self.summary_.warnings, *(w for m in models.values() for w in m.warnings)):
+        cautions = [caution for model in models.values() for caution in model.cautions(filling)]
+        for text in (*notices, *self.summary_.warnings, *cautions):
             warnings.warn(text, ConvergenceWarning if text == NOT_CONVERGED else MacomssWarning, stacklevel=2)
         return self
 
     def transform(self, X: Any, *, site: str | None = None) -> Any:
         """The table with its blanks filled; for a mapping, a dict of them. `site` adds its intercepts."""
-        return self._complete(X, site, 0)
+        done = self._complete(X, site, 0)
+        if inputs.is_frame(done) and self._is_relabelled():
+            return inputs.in_order(done, list(self.get_feature_names_out()))
+        return done
 
     def fit_transform(self, X: Any, y: object = None) -> Any:
         return self.fit(X).transform(X)
@@ -128,11 +140,11 @@ class Imputer(_Base):
         """The completed table's shape, with 1 where `transform` fills a blank and 0 elsewhere."""
         if isinstance(X, Mapping):
             return {name: self.mask(data, site=str(name)) for name, data in X.items()}
+        completer = self._completer(site)
         if not inputs.is_frame(X):
-            filled, matrix = ~np.isnan(self.transform(X, site=site)), inputs.as_matrix(X)
-            filled[:, : matrix.shape[1]] &= np.isnan(matrix)
-            return filled.astype(np.int8)
-        mask = self._completer(site).mask(inputs.as_polars(X))
+            matrix = inputs.as_matrix(X)
+            return completer.mask(inputs.named(matrix, self._array_header(matrix.shape[1], site))).to_numpy()
+        mask = completer.mask(inputs.as_polars(X))
         return mask if isinstance(X, pl.DataFrame) else mask.to_pandas().set_axis(X.index)
 
     def intervals(self, X: Any, *, level: float = 0.9, site: str | None = None) -> Any:
@@ -147,8 +159,7 @@ class Imputer(_Base):
             result = completer.intervals(inputs.as_polars(X))
             return result if isinstance(X, pl.DataFrame) else result.to_pandas()
         matrix = inputs.as_matrix(X)
-        columns = inputs.array_columns(matrix, self._array_header(matrix.shape[1], site))
-        return completer.intervals(pl.from_numpy(matrix, [column.name for column in columns], orient="row"))
+        return completer.intervals(inputs.named(matrix, self._array_header(matrix.shape[1], site)))
 
     def get_feature_names_out(self, input_features: Sequence[str] | None = None) -> Any:
         """The fitted table's columns, then any that only the schema or another site has."""
@@ -191,6 +202,10 @@ class Imputer(_Base):
             schema = parse_schema(dict(self.schema or {}), origin="The schema")
         return schema.with_flags(id=self.id, keep=self._kept()) if self.id or self.keep else schema
 
+    def _declares(self) -> bool:
+        """If so, even an array is read as a frame is, with its sentinels and kept columns."""
+        return bool(self.id or self.keep or self.schema)
+
     def _kept(self) -> Sequence[str]:
         return [self.keep] if isinstance(self.keep, str) else self.keep
 
@@ -212,6 +227,8 @@ class Imputer(_Base):
 
     def _array_header(self, width: int, site: str | None) -> list[str]:
         """An array holds the fitted columns in order; a site's array may stop early."""
+        if site in self._readings:
+            return [column.source for column in self._readings[site].layout]
         return self._header if site is None else self._header[:width]
 
     def _complete(self, data: Any, site: str | None, draw: int) -> Any:
@@ -222,5 +239,9 @@ class Imputer(_Base):
             frame = inputs.as_polars(data)
             return inputs.completed_like(data, frame, completer.table(frame, draw))
         matrix = inputs.as_matrix(data)
-        out = completer.array(matrix, self._array_header(matrix.shape[1], site), draw)
+        header = self._array_header(matrix.shape[1], site)
+        if self._declares():
+            out = completer.table(inputs.named(matrix, header), draw).to_numpy()
+        else:
+            out = completer.array(matrix, header, draw)
         return out.astype(np.float32) if getattr(data, "dtype", None) == np.float32 else out

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import polars as pl
@@ -11,6 +11,7 @@ import polars as pl
 from macomss.arrays import Floats
 from macomss.errors import InputError
 from macomss.kernels.tallies import has_infinity
+from macomss.names import match
 from macomss.parallel import ordered_map
 from macomss.table import Cells, LocalColumn, MemoryTable, chunk_rows, content_keys
 
@@ -46,7 +47,7 @@ def array_columns(matrix: Floats, names: Sequence[str]) -> tuple[LocalColumn, ..
 
 def array_table(matrix: Floats) -> MemoryTable:
     columns, step = (
-        array_columns(matrix, [f"x{j}" for j in range(matrix.shape[1])]),
+        array_columns(matrix, array_names(matrix)),
         chunk_rows(matrix.shape[1]),
     )
     chunks = [matrix[start : start + step] for start in range(0, len(matrix), step)]
@@ -60,11 +61,29 @@ def as_polars(frame: Any) -> pl.DataFrame:
     names = [str(name) for name in frame.columns]
     if twice := next((name for place, name in enumerate(names) if name in names[:place]), None):
         raise InputError(f"The column name '{twice}' appears twice. Rename one of them.")
-    columns = (frame.iloc[:, place] for place in range(len(names)))
-    # A column of mixed objects is read as the text that a file would hold.
-    typed = (column.infer_objects() if column.dtype == object else column for column in columns)
-    plain = (column.map(str, na_action="ignore") if column.dtype == object else column for column in typed)
-    return pl.DataFrame({name: pl.from_pandas(column) for name, column in zip(names, plain, strict=True)})
+    return pl.DataFrame({name: _as_series(frame.iloc[:, place]) for place, name in enumerate(names)})
+
+
+def _as_series(column: Any) -> pl.Series:
+    """A column of mixed objects is read as the text that a file would hold."""
+    if column.dtype == object:
+        kind = sys.modules["pandas"].api.types.infer_dtype(column, skipna=True)
+        typed = {
+            "boolean": "boolean",
+            "integer": "Int64",
+            "floating": "Float64",
+            "mixed-integer-float": "Float64",
+        }
+        column = column.astype(typed[kind]) if kind in typed else column.map(str, na_action="ignore")
+    return cast(pl.Series, pl.from_pandas(column))
+
+
+def named(matrix: Floats, names: Sequence[str]) -> pl.DataFrame:
+    return pl.from_numpy(matrix, [column.name for column in array_columns(matrix, names)], orient="row")
+
+
+def array_names(matrix: Floats) -> list[str]:
+    return [f"x{j}" for j in range(matrix.shape[1])]
 
 
 def completed_like(original: Any, before: pl.DataFrame, after: pl.DataFrame) -> Any:
@@ -88,6 +107,10 @@ def completed_like(original: Any, before: pl.DataFrame, after: pl.DataFrame) -> 
 def _typed_like(old: Any, new: Any, before: pl.Series, after: pl.Series) -> Any:
     if old.dtype == object:
         kept = before.is_not_null() & (before == after if before.dtype == after.dtype else True)
+        pandas = sys.modules["pandas"]
+        if after.dtype == pl.String and pandas.api.types.infer_dtype(old, skipna=True).startswith("mixed"):
+            numbers = pandas.to_numeric(new, errors="coerce")
+            new = numbers.astype(object).where(numbers.notna(), new)
         return old.where(kept.fill_null(False).to_numpy(), new.astype(object).to_numpy())
     if old.dtype.name == "category":
         levels = [
@@ -96,3 +119,10 @@ def _typed_like(old: Any, new: Any, before: pl.Series, after: pl.Series) -> Any:
         ]
         return new.astype(object).astype(type(old.dtype)(levels, ordered=old.dtype.ordered))
     return new.astype(old.dtype) if before.dtype == after.dtype else new
+
+
+def in_order(frame: Any, names: Sequence[str]) -> Any:
+    places = [place for place in match(names, [str(name) for name in frame.columns]) if place is not None]
+    if not len(places) == len(names) == len(frame.columns):
+        raise InputError("After set_output, a table must have the columns that the fitted one had.")
+    return frame[:, places] if isinstance(frame, pl.DataFrame) else frame.iloc[:, places]

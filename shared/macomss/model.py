@@ -31,7 +31,10 @@ class Model(Frozen):
         shape, calibration = self.layout.patterns.shape, self.calibration
         self.fit.check(self.layout)
         require(self.encoding.width == len(self.observed) == shape[1], "the parts differ in width")
-        require(calibration.se_factor.shape == calibration.uses_mean.shape == shape, "bad calibration")
+        require(
+            {calibration.se_factor.shape, calibration.variance.shape, calibration.uses_mean.shape} == {shape},
+            "bad calibration",
+        )
         require(calibration.widths.shape in {(*shape, len(LEVELS)), (shape[0], 1, len(LEVELS))}, "bad widths")
         require(self.sampling is None or self.sampling.width == shape[1], "the parts differ in width")
         require(len(self.pattern_rows) == shape[0], "expected a row count for each pattern")

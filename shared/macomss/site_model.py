@@ -12,7 +12,7 @@ from macomss.columns.placement import Placement
 from macomss.filler import Fallback, Filler
 from macomss.findings import listed
 from macomss.kernels.hashing import uniforms
-from macomss.kernels.tallies import count_blank_rows
+from macomss.kernels.tallies import count_oddities
 from macomss.model import MODEL_FORMAT, Model
 from macomss.names import match
 from macomss.options import FillOptions, Frozen
@@ -48,6 +48,17 @@ class SiteModel(Frozen):
     def filler(self, columns: Sequence[LocalColumn], options: FillOptions) -> Filler:
         return Filler(self.model, columns, options, self.site, self.intercepts, self.fallbacks)
 
+    def cautions(self, options: FillOptions, *, draws: bool = False) -> tuple[str, ...]:
+        """What to say beside outputs that were made in this way."""
+        summary, said = self.model.summary, list(self.warnings)
+        own = (trust for trust in summary.trust if trust.site == self.site and trust.presence != "absent")
+        if options.denoise and (poor := [trust.column for trust in own if trust.verdict != "good"]):
+            said.append(
+                f"Denoising replaces the measured values of {listed(poor)}, which the other columns predict "
+                "poorly. Much of what those values said is lost."
+            )
+        return (*said, summary.draws_caveat) if draws and summary.draws_caveat else tuple(said)
+
     def to_bytes(self) -> bytes:
         return pack(self, kind="site model", version=MODEL_FORMAT)
 
@@ -60,11 +71,14 @@ def localise(model: Model, site: str, table: Table) -> SiteModel:
     placement, options = Placement(model.layout, table.columns), model.summary.options
     share = _SAMPLE_ROWS / max(table.rows, 1)
 
-    def look(cells: Cells) -> tuple[int, Floats]:
-        chosen = uniforms(cells.keys, np.uint64(1), 1)[:, 0] < share
-        return count_blank_rows(cells.values), placement.numbers(cells.values[chosen])
+    floor, _, _, ceiling = model.encoding.at(placement.places).limits
 
-    blank_rows, pieces = zip(*table.map(look), strict=True)
+    def look(cells: Cells) -> tuple[int, Floats, Floats]:
+        numbers = placement.numbers(cells.values)
+        chosen = uniforms(cells.keys, np.uint64(1), 1)[:, 0] < share
+        return *count_oddities(numbers, floor, ceiling), numbers[chosen]
+
+    blank_rows, beyond, pieces = zip(*table.map(look), strict=True)
     sample = np.concatenate(pieces)
     several = len(model.layout.sites) > 1
     shifted = tuple(_shifted(model, placement, sample, table.rows)) if several else ()
@@ -74,6 +88,12 @@ def localise(model: Model, site: str, table: Table) -> SiteModel:
     warnings = []
     if sum(blank_rows):
         warnings.append(f"{site} has {sum(blank_rows):,} row(s) without any value. Their fills are averages.")
+    if (errors := np.sum(beyond, axis=0)).any():
+        names = [model.layout.names[model.layout.owner[place]] for place in placement.places[errors > 0]]
+        warnings.append(
+            f"{site} has {errors.sum():,.0f} cell(s) in {listed(names)} that are out of bounds or "
+            "look like entry errors. The model ignored them, and the output keeps them."
+        )
     if shifted:
         warnings.append(
             f"At {site}, the values of {listed(shifted)} are far from the other sites'. Check the units."

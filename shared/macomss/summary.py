@@ -33,6 +33,9 @@ class Trust(Frozen):
     presence: Presence
     blank_share: float
     error: float | None = Field(description="Held-out squared error over the column mean's: 0 is perfect.")
+    error_at_blanks: float | None = Field(
+        default=None, description="The error when a cell is hidden together with the blanks of another row."
+    )
     cells: int = Field(description="Held-out cells behind the error.")
     verdict: Verdict
     uses_mean: bool = Field(description="The site gets the column mean, since the model did no better.")

@@ -63,7 +63,7 @@ def test_the_synthetic_departments_depend_on_their_seed_alone():
 
 def test_approximate_draws_are_called_so(impute, capsys):
     assert impute(ROOT / "tests/data/reference/tall/anchor.csv", "--method", "macomss", "--draws", 2) == 0
-    assert "Warning: MACOMSS has no likelihood" in capsys.readouterr().out
+    assert "MACOMSS has no likelihood" in capsys.readouterr().out
 
 
 GOOD = "a,b\n" + "".join(f"{n % 7}.5,{n % 5}.25\n" for n in range(30))

@@ -44,7 +44,7 @@ def test_every_statistic_has_the_shape_and_the_contributors_that_it_declares():
     asked = {
         name for sketch in (False, True) for r, _ in run(tables, sketch=sketch)[0] for name in r.statistics
     }
-    assert len(asked) == 12
+    assert len(asked) == 13
 
 
 def test_a_pair_that_few_rows_share_is_left_out_of_every_gram_matrix():
@@ -108,6 +108,8 @@ def test_limits_that_single_out_one_patient_get_nothing():
     for change in ({"scale": crafted}, {"folds": Folds(cross=False, halvings=1)}):
         with pytest.raises(PolicyError, match="changed the"):
             responder.answer(honest.model_copy(update=change))
+        with pytest.raises(PolicyError, match="changed the"):
+            Responder("a", own, offers["a"], responder.pins).answer(honest.model_copy(update=change))
 
 
 def test_a_withheld_column_moves_no_total_and_is_filled_with_the_sites_own_mean():

@@ -62,8 +62,13 @@ def _column(name: str, spec: ColumnSpec, offered: Mapping[str, OfferedColumn]) -
         return Column(name=name, type=kind, declared=declared, unit=spec.unit, labels=labels)
     if codes is None and released and spec.type not in ("continuous", "count"):
         codes = _merged_codes(list(released.values()), most=MAX_LEVELS if spec.type else MAX_CODES)
-    if spec.type == "binary" and len(codes or ()) < 2:
+    if spec.type == "binary" and len(codes or ()) != 2:
+        if len(codes or ()) > 2 and not {0.0, 1.0} <= set(codes or ()):
+            raise InputError(f"Column '{name}' is declared binary, but has more values. List its two levels.")
         codes = (0.0, 1.0)
+    low, high = spec.min, spec.max
+    if codes and (spec.levels or spec.type == "binary"):  # a code outside these is an entry error
+        low, high = codes[0] if low is None else low, codes[-1] if high is None else high
     if spec.type == "nominal" and released and not codes:
         raise InputError(f"Column '{name}' is declared nominal. List its levels in the schema.")
     whole = bool(released) and all(column.whole for column in released.values())
@@ -72,8 +77,8 @@ def _column(name: str, spec: ColumnSpec, offered: Mapping[str, OfferedColumn]) -
         type=spec.type or ("continuous" if not codes else "binary" if len(codes) == 2 else "ordinal"),
         declared=declared,
         unit=spec.unit,
-        min=spec.min,
-        max=spec.max,
+        min=low,
+        max=high,
         whole=spec.type == "count" or (whole and spec.type != "continuous"),
         codes=codes,
     )

@@ -46,6 +46,7 @@ class _Shape:
     skew: Floats
     bits: Floats  # the mean and the standard deviation of log2|x| over the non-zero cells
     bits_sd: Floats
+    tail: Floats  # how far a real group of high values reaches beyond all of this; else 0
 
 
 def survey(columns: tuple[Column, ...], layout: Layout, folds: Folds, settings: Settings) -> Steps[Facts]:
@@ -99,7 +100,8 @@ def _mean_and_sd(count: Floats, first: Floats, second: Floats) -> tuple[Floats, 
 
 def _measure(bounds: Floats, layout: Layout, settings: Settings) -> Steps[_Shape]:
     totals = yield from ask("Finding each column's magnitude", Magnitudes(bounds=bounds))
-    bits, bits_sd = _mean_and_sd(*totals["sums"][1:])
+    everything = totals["sums"][1:]
+    bits, bits_sd = _mean_and_sd(*everything)
     # Rounded, so that the order of a sum cannot move a limit across a cell.
     bits, bits_sd = np.round(bits, 4), np.round(bits_sd, 4)
     unit = 2.0 ** (bits + bits_sd)
@@ -115,7 +117,20 @@ def _measure(bounds: Floats, layout: Layout, settings: Settings) -> Steps[_Shape
     skew = (third / np.maximum(count, 1) - 3 * mean * sd**2 - mean**3) / np.where(sd > 1e-4, sd, np.inf) ** 3
     zeros = 1 - nonzero / np.maximum(count, 1)
     magnitude = _mean_and_sd(nonzero, bits_sum, bits_squares)
-    return _Shape(count, zeros, negative > 0.5, centre + mean * unit, sd * unit, skew + 1e-7, *magnitude)
+    tail = _real_tail(everything - totals["sums"][1:4], count, magnitude[0])
+    return _Shape(
+        count, zeros, negative > 0.5, centre + mean * unit, sd * unit, skew + 1e-7, *magnitude, tail
+    )
+
+
+def _real_tail(beyond: Floats, count: Floats, bits: Floats) -> Floats:
+    """Troponin is a hundredfold higher in the few patients who have had an infarction.
+
+    Such values are told from entry errors by being many, varied and not absurdly far out.
+    """
+    size, (far, spread) = np.rint(beyond[0]), _mean_and_sd(*beyond)
+    real = (size >= np.maximum(10, 0.005 * count)) & (spread > 0.1) & (far - bits < 13)
+    return np.where(real, 2.0 ** np.round(far + spread, 4), 0.0)
 
 
 def _typed(column: Column, shape: _Shape, place: int) -> Column:
@@ -150,7 +165,7 @@ def _draft(
         )
     kinds = np.array([column.type if not column.labels else "nominal" for column in columns])[layout.owner]
     stepped = np.array([bool(column.codes) for column in columns])[layout.owner]
-    skewed = (kinds == "continuous") & ~stepped & (shape.skew > _SKEWED)
+    skewed = (kinds == "continuous") & ~stepped & ((shape.skew > _SKEWED) | (shape.tail > 0))
     logged = ((kinds == "count") | skewed) & ~(shape.negative & (kinds != "count"))
     offset = np.where(kinds == "count", 1.0, 2.0 ** (shape.bits - 1)) * logged
 
@@ -158,7 +173,7 @@ def _draft(
     # A right tail is followed as far as its logarithm suggests, but a log-normal can overshoot a hundredfold.
     furthest = np.maximum(shape.mean + _TAIL * shape.sd, 2.0 ** (shape.bits + 2))
     tail = np.minimum(2.0 ** (shape.bits + 0.09 + _CLIP * shape.bits_sd), furthest)  # the log2 runs 0.09 low
-    high = np.where(logged, np.maximum(high, tail), high)
+    high = np.where(logged, np.maximum(high, np.maximum(tail, shape.tail)), high)
     low = np.where(logged, np.maximum(low, 0.0), low)
     for index, column in enumerate(columns):
         at = slice(layout.first[index], layout.first[index + 1] if index + 1 < len(columns) else None)
@@ -170,7 +185,9 @@ def _draft(
             low[at], high[at] = column.codes[0], column.codes[-1]
     low, high = np.clip(low, *bounds), np.clip(high, *bounds)
     reach = _ERROR * np.maximum(np.maximum(np.abs(low), np.abs(high)), 1e-9)
-    limits = np.array([np.maximum(bounds[0], -reach), low, high, np.minimum(bounds[1], reach)])
+    # Whatever lies within a declared bound is vouched for.
+    floor, ceiling = np.where(np.abs(bounds) < UNLIMITED, bounds, [-reach, reach])
+    limits = np.array([floor, low, high, ceiling])
     middle = np.log1p(np.maximum(shape.mean, 0) / np.where(logged, offset, 1.0))
     # Just off the mean, so that "above the centre" does not hang on the last bit when a cell equals the mean.
     centre = np.where(logged, middle, shape.mean) + 1e-7 * np.where(logged, 1.0, scale)

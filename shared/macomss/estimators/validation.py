@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from scipy.special import ndtri
@@ -9,11 +10,12 @@ from scipy.special import ndtri
 from macomss.arrays import Bools, Floats
 from macomss.calibration import LEVELS, Calibration
 from macomss.estimators.facts import Facts
-from macomss.estimators.steps import Steps, ask
+from macomss.estimators.steps import Round, Steps
 from macomss.predictors.fit import Fit
-from macomss.statistics.errors import STEPS, HeldOutErrors, Trial, scorable
+from macomss.statistics.errors import STEPS, BorrowedBlankErrors, HeldOutErrors, Trial, scorable
 
 _FEWEST_CELLS = 5
+_FEWEST_BORROWED = 20
 _WORST = 4.0  # a column counts as at most this bad, so that one cannot decide between two methods
 _PSEUDO_CELLS = 20.0  # a column with few held-out cells borrows from the others
 
@@ -24,6 +26,7 @@ class Scores:
 
     cells: Floats
     error: Floats  # over the column mean's; NaN where not measured
+    error_at_blanks: Floats  # the same, in the company of the blanks that really occur
     sums: Floats  # as HeldOutErrors returns them, by place
     histogram: Floats | None
 
@@ -50,25 +53,32 @@ def score(facts: Facts, fits: Sequence[Fit], stage: str, *, calibrating: bool) -
     trials = tuple(
         Trial(held_out=held, fit=fit) for (_, held), fit in zip(facts.folds.splits, fits, strict=True)
     )
-    totals = yield from ask(
-        stage,
-        HeldOutErrors(
-            trials=trials,
-            scored=scored_cells(facts),
-            histogram="none" if not calibrating else "by pattern" if facts.sketched else "by column",
-        ),
+    histogram: Literal["none", "by pattern", "by column"] = (
+        "none" if not calibrating else "by pattern" if facts.sketched else "by column"
     )
-    sums, first = totals["sums"], facts.layout.first
-    # A nominal column's indicators add up in their own units, which gives its Brier score.
-    weight = np.where(facts.layout.indicators, facts.encoding.sd**2, 1.0)
+    alone = HeldOutErrors(trials=trials, scored=scored_cells(facts), histogram=histogram)
+    totals, *borrowed = yield Round(
+        stage, [alone, BorrowedBlankErrors(trials=trials)] if calibrating else [alone]
+    )
+    at_blanks = np.zeros((3, *facts.layout.patterns.shape))
+    for pattern, has in enumerate(facts.layout.patterns if borrowed else ()):
+        at_blanks[:, pattern, has] = borrowed[0][f"sums{pattern}"]
+    cells, error = _ratios(facts, totals["sums"], fewest=1)
+    _, error_at_blanks = _ratios(facts, at_blanks, fewest=_FEWEST_BORROWED)
+    return Scores(cells, error, error_at_blanks, totals["sums"], totals.get("histogram"))
+
+
+def _ratios(facts: Facts, sums: Floats, *, fewest: int) -> tuple[Floats, Floats]:
+    """Cells, and errors over the mean's, by column. A nominal column's are Brier scores."""
+    first, weight = facts.layout.first, np.where(facts.layout.indicators, facts.encoding.sd**2, 1.0)
     own, baseline = (np.add.reduceat(squares * weight, first, axis=1) for squares in sums[1:3])
     cells = np.rint(np.maximum.reduceat(sums[0], first, axis=1))
-    error = np.divide(own, baseline, out=np.full(own.shape, np.nan), where=(cells > 0) & (baseline > 1e-9))
-    return Scores(cells, error, sums, totals.get("histogram"))
+    measured = (cells >= fewest) & (baseline > 1e-9)
+    return cells, np.divide(own, baseline, out=np.full(own.shape, np.nan), where=measured)
 
 
 def calibrate(facts: Facts, scores: Scores, *, fall_back: bool) -> Calibration:
-    cells, errors, _, claimed = scores.sums
+    cells, errors, _, claimed, variance = scores.sums
     # The bounded ratio keeps one wild column from widening every other column's standard errors.
     ratio = np.clip((errors + 1e-9) / (claimed + 1e-9), 1e-4, 1e4)
     typical = np.exp((np.log(ratio) * cells).sum() / max(cells.sum(), 1.0))
@@ -80,6 +90,7 @@ def calibrate(facts: Facts, scores: Scores, *, fall_back: bool) -> Calibration:
     return Calibration(
         se_factor=np.sqrt((ratio * cells + typical * _PSEUDO_CELLS) / (cells + _PSEUDO_CELLS)),
         widths=_quantiles(below / below[:, :, -1:]),
+        variance=np.where(cells > 0.5, variance / np.maximum(cells, 1.0), facts.encoding.variance),
         uses_mean=fall_back & (scores.error > 1.0 + 1e-9)[:, facts.layout.owner],
     )
 

@@ -66,14 +66,16 @@ def count_values(values: Floats, most: int) -> tuple[Floats, Ints, Ints]:
 
 
 @kernel
-def count_blank_rows(values: Floats) -> int:
-    blank = 0
+def count_oddities(values: Floats, floor: Floats, ceiling: Floats) -> tuple[int, Floats]:
+    """Rows without any value, and each column's cells beyond its limits."""
+    blank, beyond = 0, np.zeros(values.shape[1])
     for i in range(len(values)):
-        j = 0
-        while j < values.shape[1] and values[i, j] != values[i, j]:
-            j += 1
-        blank += j == values.shape[1]
-    return blank
+        row, observed = values[i], 0.0
+        for j in range(len(row)):
+            observed += 1.0 if row[j] == row[j] else 0.0
+            beyond[j] += 1.0 if (row[j] < floor[j]) | (row[j] > ceiling[j]) else 0.0
+        blank += observed == 0.0
+    return blank, beyond
 
 
 @kernel

@@ -1,5 +1,6 @@
 """Held-out errors, with each row hidden in the shape of each site."""
 
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -34,9 +35,13 @@ class Trial(Frozen):
     held_out: Parts
     fit: Fit
 
+    def check(self, layout: Layout, folds: Folds) -> None:
+        check_parts(self.held_out, folds)
+        self.fit.check(layout)
+
 
 class HeldOutErrors(Question):
-    """Per pattern and column: cells; squared errors, of the fit and of the mean; squared standard errors."""
+    """Per pattern and column: cells; squared errors of the fit and of the mean; variances of x and of z."""
 
     statistic: Literal["held-out errors"] = "held-out errors"
     trials: tuple[Trial, ...] = Field(min_length=1, max_length=5)
@@ -46,11 +51,10 @@ class HeldOutErrors(Question):
     def check(self, layout: Layout, folds: Folds) -> None:
         require(self.scored.shape == layout.patterns.shape, "`scored` must be patterns × places")
         for trial in self.trials:
-            check_parts(trial.held_out, folds)
-            trial.fit.check(layout)
+            trial.check(layout, folds)
 
     def totals(self, layout: Layout, folds: Folds) -> dict[str, Total]:
-        totals = {"sums": Total((4, *self.scored.shape), layout.sites)}
+        totals = {"sums": Total((5, *self.scored.shape), layout.sites)}
         if self.histogram != "none":
             groups = layout.width if self.histogram == "by column" else 1
             totals["histogram"] = Total((len(self.scored), groups, len(STEPS) + 1), layout.sites)
@@ -58,7 +62,7 @@ class HeldOutErrors(Question):
 
     def answer(self, site: SiteRows) -> Sums:
         scored = self.scored & scorable(site.layout, site.pattern)
-        sums, histogram = np.zeros((4, *scored.shape)), np.zeros((*scored.shape, len(STEPS) + 1))
+        sums, histogram = np.zeros((5, *scored.shape)), np.zeros((*scored.shape, len(STEPS) + 1))
         for pattern in np.flatnonzero(scored.any(axis=1)).tolist():
             for trial in self.trials:
                 scorer = _Scorer(site, trial.fit, pattern, scored[pattern], self.histogram != "none")
@@ -69,6 +73,47 @@ class HeldOutErrors(Question):
             return {"sums": sums}
         by_column = self.histogram == "by column"
         return {"sums": sums, "histogram": histogram if by_column else histogram.sum(axis=1, keepdims=True)}
+
+
+class BorrowedBlankErrors(Question):
+    """Per pattern and column: cells and squared errors, when a held-out row takes on another row's blanks.
+
+    A whole panel that is blank at once is far harder to fill than any one of its cells.
+    """
+
+    statistic: Literal["errors at borrowed blanks"] = "errors at borrowed blanks"
+    trials: tuple[Trial, ...] = Field(min_length=1, max_length=5)
+
+    def check(self, layout: Layout, folds: Folds) -> None:
+        for trial in self.trials:
+            trial.check(layout, folds)
+
+    def totals(self, layout: Layout, folds: Folds) -> dict[str, Total]:
+        return {
+            f"sums{pattern}": Total((3, int(has.sum())), layout.sites_with(pattern))
+            for pattern, has in enumerate(layout.patterns)
+        }
+
+    def answer(self, site: SiteRows) -> Sums:
+        own = site.encoding.at(site.places)
+
+        def work(local: LocalFit, z: Floats, seen: Bools) -> Terms:
+            hidden = seen & ~np.roll(seen, 1, axis=0)
+            expected = local.fill(z * ~hidden, seen & ~hidden, variance=False).expected
+            truth = own.decode(z)
+            gaps = (truth - np.take(expected, site.places, axis=1), truth - own.mean)
+            return (np.array([hidden.sum(axis=0), *(_squares(gap / own.unit, hidden) for gap in gaps)]),)
+
+        sums = np.zeros((3, len(site.places)))
+        for trial in self.trials:
+            local = LocalFit(trial.fit, site.encoding, site.places, site.pattern)
+            sums += site.add(partial(work, local), trial.held_out)[0]
+        return {f"sums{site.pattern}": (sums * (sums[0] >= site.smallest_cell))[:, np.argsort(site.places)]}
+
+
+def _squares(gaps: Floats, counted: Bools) -> Floats:
+    """The cap keeps a wild fit's errors within the range of a secure sum."""
+    return np.asarray(np.minimum((gaps * counted) ** 2, 1e6).sum(axis=0))
 
 
 class _Scorer:
@@ -93,14 +138,15 @@ class _Scorer:
                 target[:, at] = source[:, at]
         counted, truth = seen & self.scored, self.own.decode(z)
         gaps = (truth - expected, truth - self.own.mean, self.own.spread(expected, variance))
-        # The cap keeps a wild fit's errors within the range of a secure sum.
-        squares = [np.minimum((gap * counted / self.own.unit) ** 2, 1e6).sum(axis=0) for gap in gaps]
+        squares = [_squares(gap / self.own.unit, counted) for gap in gaps]
         histogram = np.zeros((len(self.places), len(STEPS) + 1))
         if self.histogram:
             steps: Ints = np.searchsorted(STEPS, (np.abs(z - mean) / np.sqrt(variance))[counted])
             slots = counted.nonzero()[1] * histogram.shape[1] + steps
             histogram += np.bincount(slots, minlength=histogram.size).reshape(histogram.shape)
-        return np.array([counted.sum(axis=0), *squares]), histogram
+        return np.array(
+            [counted.sum(axis=0), *squares, np.minimum(variance * counted, 1e12).sum(axis=0)]
+        ), histogram
 
     def _own(self, estimate: Estimate) -> list[Floats]:
         return [np.take(array, self.places, axis=1) for array in vars(estimate).values()]

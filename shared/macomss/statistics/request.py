@@ -9,7 +9,7 @@ from macomss.columns.layout import Layout
 from macomss.options import Frozen
 from macomss.records import Flags, pack, require, unpack
 from macomss.statistics.column_sums import Counts, Magnitudes, Moments
-from macomss.statistics.errors import HeldOutErrors
+from macomss.statistics.errors import BorrowedBlankErrors, HeldOutErrors
 from macomss.statistics.expectations import ExpectedGram, FactorMoments
 from macomss.statistics.folds import Folds
 from macomss.statistics.products import Gram, Pairwise, Sketch
@@ -29,6 +29,7 @@ Statistic = (
     | BendMoments
     | CurveMoments
     | HeldOutErrors
+    | BorrowedBlankErrors
 )
 
 _FORMAT = 1

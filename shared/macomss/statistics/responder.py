@@ -1,5 +1,8 @@
 """A site's side of a run: it checks each request against what it offered, and computes its share."""
 
+import hashlib
+from collections.abc import Mapping
+
 import numpy as np
 from pydantic import BaseModel
 
@@ -22,10 +25,17 @@ class Responder:
     Two scales that differ only in a clipping limit would differ by the few patients beyond that limit.
     """
 
-    def __init__(self, site: str, table: Table, offer: Offer) -> None:
+    def __init__(self, site: str, table: Table, offer: Offer, pins: Mapping[str, str] | None = None) -> None:
+        """After a restart, pass the `pins` that the last one had."""
         self._site, self._table, self._offer = site, table, offer
         self._rows: SiteRows | None = None
-        self._pinned: dict[str, BaseModel] = {}
+        self._pins = dict(pins or {})
+        self._checked: dict[str, BaseModel] = {}
+
+    @property
+    def pins(self) -> dict[str, str]:
+        """A digest of each thing that may not change."""
+        return dict(self._pins)
 
     def answer(self, request: Request) -> Sums:
         self._pin("layout of the columns", request.layout)
@@ -47,13 +57,16 @@ class Responder:
         return share
 
     def _pin(self, what: str, value: BaseModel) -> bool:
-        """Whether this is the first time."""
-        if (first := self._pinned.get(what)) is None:
-            self._pinned[what] = value
-            return True
-        if first is not value and pack(first, kind=what, version=1) != pack(value, kind=what, version=1):
-            raise PolicyError(f"The coordinator changed the {what} during the run, so {self._site} refuses.")
-        return False
+        """Whether this responder sees it for the first time."""
+        earlier = self._checked.get(what)
+        if earlier is not value:
+            digest = hashlib.sha256(pack(value, kind=what, version=1)).hexdigest()
+            if self._pins.setdefault(what, digest) != digest:
+                raise PolicyError(
+                    f"The coordinator changed the {what} during the run, so {self._site} refuses."
+                )
+            self._checked[what] = value
+        return earlier is None
 
     def _open(self, request: Request) -> SiteRows:
         layout, offer = request.layout, self._offer

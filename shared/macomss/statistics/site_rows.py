@@ -25,7 +25,7 @@ class SiteRows:
     ) -> None:
         self.name, self.layout, self.folds = name, layout, folds
         self.places, self.pattern = placement.places, layout.pattern_of[name]
-        self._table, self._placement, self._smallest_cell = table, placement, smallest_cell
+        self._table, self._placement, self.smallest_cell = table, placement, smallest_cell
         self._encoding: Encoding | None = None
         self._scarce: Bools = np.zeros(layout.width, np.bool_)
         self._sample: dict[int, tuple[Floats, Bools]] = {}
@@ -70,11 +70,11 @@ class SiteRows:
     @cached_property
     def splittable(self) -> bool:
         """Whether every part is large enough to be summed alone. If not, the site joins only whole sums."""
-        if self._smallest_cell == 1:
+        if self.smallest_cell == 1:
             return True
         count = self.folds.count
         (sizes,) = self.add_numbers(lambda _, part: (np.bincount(part, minlength=count).astype(np.float64),))
-        return bool((sizes >= self._smallest_cell).all())
+        return bool((sizes >= self.smallest_cell).all())
 
     def own_encoding(self, encoding: Encoding) -> Encoding:
         own = encoding.at(self.places)
@@ -85,13 +85,13 @@ class SiteRows:
 
         Clipped to just below its maximum, a column would be an indicator of one patient.
         """
-        if self._smallest_cell == 1:
+        if self.smallest_cell == 1:
             return limits
         if (key := limits.tobytes()) not in self._guarded:
             usual = self._usual
             ((kept, *ties),) = self.add_numbers(lambda numbers, _: (count_ties(numbers, limits, usual),))
             apart = kept - np.max(ties, axis=0)
-            exposed = (kept < self._smallest_cell) | ((apart > 0) & (apart < self._smallest_cell))
+            exposed = (kept < self.smallest_cell) | ((apart > 0) & (apart < self.smallest_cell))
             owners = self.layout.owner[self.places]
             self._guarded[key] = limits.copy()
             self._guarded[key][0, np.isin(owners, owners[exposed])] = np.inf
@@ -118,11 +118,13 @@ class SiteRows:
             part = folds.part_of(cells.keys) if joins else np.full(len(cells.keys), -1)
             return [encoding.encode(placement.numbers(cells.values[part == p])) for p in folds.sample]
 
-        by_part = zip(*self._table.map(gather), strict=True)
-        return {
-            part: (np.concatenate([z for z, _ in pieces]), np.concatenate([seen for _, seen in pieces]))
-            for part, pieces in enumerate(by_part)
-        }
+        sample = {}
+        for part, pieces in enumerate(zip(*self._table.map(gather), strict=True)):
+            z, seen = map(np.concatenate, zip(*pieces, strict=True))
+            # Shuffled, so that a row's neighbour can lend it blanks whatever order the table is in.
+            order = np.random.default_rng(part).permutation(len(z))
+            sample[part] = z[order], seen[order]
+        return sample
 
 
 def _median(numbers: Floats) -> Floats:

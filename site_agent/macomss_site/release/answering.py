@@ -44,7 +44,7 @@ class Answerer:
         self._check_contributors("columns", self._columns)
         self._offer = terms[site.name].offer
         self._table = folder.snapshot(site.tables)
-        self._responder = Responder(site.name, self._table, self._offer)
+        self._responder = Responder(site.name, self._table, self._offer, folder.pins())
         self._masker = Masker(
             site.name,
             folder.secret_file.read_bytes(),
@@ -104,6 +104,7 @@ class Answerer:
             ),
             exposed_columns=exposed(self._columns.items()) if first else (),
         )
+        self._folder.keep_pins(self._responder.pins)
         self._folder.keep_share(number, share)
         self._ledger.append(release)
         self._released[number] = release

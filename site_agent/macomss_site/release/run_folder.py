@@ -21,6 +21,10 @@ class Decision(Frozen):
     verdict: Literal["approved", "declined"]
 
 
+class Pins(Frozen):
+    digests: dict[str, str]
+
+
 class RunFolder:
     def __init__(self, state: State, run: str) -> None:
         self.run, self.path = run, state.runs / run
@@ -31,6 +35,7 @@ class RunFolder:
         self.offer_file = self.path / "offer.json"
         self.refusal_file = self.path / "refusal.json"
         self._decision_file = self.path / "decision.json"
+        self._pins_file = self.path / "pins.json"
         self._snapshot: Snapshot | None = None
 
     def snapshot(self, shelf: TableShelf) -> "Snapshot":
@@ -51,6 +56,14 @@ class RunFolder:
 
     def decide(self, decision: Decision) -> None:
         write_record(self._decision_file, decision)
+
+    def pins(self) -> dict[str, str]:
+        """What the coordinator may no longer change in this run."""
+        return stored.digests if (stored := read_record(Pins, self._pins_file)) else {}
+
+    def keep_pins(self, digests: dict[str, str]) -> None:
+        if digests != self.pins():
+            write_record(self._pins_file, Pins(digests=digests), durable=False)
 
     def share(self, number: int) -> bytes | None:
         path = self._share_file(number)

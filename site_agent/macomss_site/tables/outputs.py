@@ -59,7 +59,7 @@ def write_outputs(
         filled_cells=filled,
         unfilled_cells=blank - filled,
         files=tuple(map(str, targets.values())),
-        notices=(*snapshot.notices, *site_model.warnings),
+        notices=(*snapshot.notices, *site_model.cautions(options, draws=draws > 0)),
     )
 
 
