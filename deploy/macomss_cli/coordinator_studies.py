@@ -39,19 +39,17 @@ def create_study(
     ] = False,
 ) -> None:
     """Define a study: its sites, its columns and how it is fitted. Repeating it changes nothing."""
-    from macomss.schema import Schema, load_schema
     from macomss.wire.admin import DEFAULT_DEADLINE, NewStudy
     from macomss.wire.fields import build, check_name
 
+    declared = flags.schema_from(schema, id, keep)
     study = build(
         NewStudy,
         InputError,
         "The study",
         name=check_name(name, "study"),
         sites=site,
-        table_schema=(load_schema(schema) if schema else Schema())
-        .with_flags(id=id, keep=keep or ())
-        .for_study(),
+        table_schema=declared.for_study(),
         options={
             "method": method,
             "weights": weights,
@@ -65,6 +63,11 @@ def create_study(
     )
     (admin.replace_study if replace else admin.create_study)(study)
     say(f"Study {name} is ready. Each site loads its table with `macomss site load {name} FILE`.")
+    if declared != study.table_schema:
+        say(
+            "The schema's settings for single sites (names, labels, units, reading rules) were not sent. "
+            "Give each site the file, to load with --schema."
+        )
 
 
 def studies(admin: "Admin") -> None:

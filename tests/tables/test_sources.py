@@ -11,7 +11,8 @@ import pytest
 from sqlalchemy import create_engine, text
 
 from macomss.errors import InputError
-from macomss_site.tables import table_stem
+from macomss.schema import Schema
+from macomss_site.tables import open_table, table_stem
 from macomss_site.tables.sources import parquet
 from tests.support.postgres import postgres_server, postgres_url  # noqa: F401
 from tests.support.tables import as_csv, column_of, complete, load, meaning, read_rows, roles, ward
@@ -176,3 +177,11 @@ def test_a_missing_database_or_query_is_named(tmp_path):
     with pytest.raises(InputError, match="no such SQLite file"):
         load(tmp_path, f"sqlite:///{tmp_path}/gone.db", reading={"query": "SELECT 1"})
     assert not (tmp_path / "gone.db").exists()
+
+
+def test_added_rows_with_a_renamed_column_draw_a_notice(tmp_path):
+    for name, column in (("old", "temp"), ("new", "temperature")):
+        (tmp_path / f"{name}.csv").write_text(f"age,{column}\n61,36.6\n70,38.2\n")
+    table = open_table([tmp_path / "old.csv", tmp_path / "new.csv"], Schema(), folder=tmp_path / "snapshot")
+    assert any("new columns" in notice and "'temperature'" in notice for notice in table.notices)
+    assert any("lack 'temp'" in notice for notice in table.notices)

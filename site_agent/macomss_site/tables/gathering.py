@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from macomss.frames.notices import listed
 from macomss.frames.series import as_text, cast_whole, columns_of, frame_of
 from macomss.frames.spelling import Mark
 from macomss.names import match
@@ -63,6 +64,10 @@ def _like(
         raise context.error(
             "these rows share no column with the table that they would join. Check their header."
         )
+    if new := [own for own, place in zip(frame.columns, places, strict=True) if place is None]:
+        context.notices.append(f"The added rows bring new columns, blank in the earlier rows: {listed(new)}.")
+    if lacking := [name for place, name in enumerate(known) if place not in places]:
+        context.notices.append(f"The added rows lack {listed(lacking)}, which are blank in them.")
     names = [own if place is None else known[place] for own, place in zip(frame.columns, places, strict=True)]
     columns = columns_of(frame)
     for place, (name, column) in enumerate(zip(names, columns, strict=True)):
