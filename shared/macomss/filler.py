@@ -114,7 +114,12 @@ class Filler:
         for at, fallback in self._fallbacks:
             tail = np.array([1 - options.level, 1 + options.level]) / 2
             se[:, at], (lower[:, at], upper[:, at]) = fallback.sd, fallback.quantile(tail)
-        values, lower, upper = finish(values), finish(lower), finish(upper)
+        # An interval of a column of codes ends on codes: 0.02 to 0.98 would hold neither a 0 nor a 1.
+        coded = np.array([bool(target.column.codes) for target in self.targets])
+        lower, upper = (
+            np.where(coded, self._validity.snap(end.copy()), finish(end)) for end in (lower, upper)
+        )
+        values = finish(values)
         # Unordered levels have no standard error and no interval.
         unordered = [at for at, target in enumerate(self.targets) if target.column.type == "nominal"]
         se[:, unordered] = lower[:, unordered] = upper[:, unordered] = np.nan

@@ -55,6 +55,13 @@ def test_intervals_hold_for_blanks_far_harder_than_the_held_out_cells():
     assert 0.85 < ((found["lower"] <= true) & (true <= found["upper"])).mean() < 0.95
 
 
+def test_the_intervals_of_a_binary_column_hold_real_values():
+    truth = (Z + 2 * NOISE[:, 0] > 0).astype(float)
+    table = X.assign(y=np.where(BLANK, np.nan, truth))
+    found = Imputer(fill="expected").fit(table).intervals(table)
+    assert ((found["lower"] <= truth[BLANK]) & (truth[BLANK] <= found["upper"])).mean() > 0.88
+
+
 def test_rows_that_share_an_id_get_their_own_draws():
     table = X.assign(id=np.arange(1000) // 5, y=np.where(np.arange(1000) < 500, np.nan, NOISE[:, 0]))
     drawn = Imputer(id="id").fit(table).draws(table, 1)[0][:500]
