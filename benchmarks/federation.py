@@ -2,8 +2,9 @@
 
     python -m benchmarks.federation [--rows N] [--columns N] [--method NAME]...
 
-Both sides start from the same loaded tables and end with each site's model; neither writes a table.
-The federated time runs from the run's start to the last receipt, with secure sums and the default policy.
+Both sides start from the same loaded tables. They end once with each site's model, and once with its
+completed table and mask written as Parquet. The federated time runs from the run's start to the last receipt,
+with secure sums and the default policy.
 """
 
 import argparse
@@ -18,7 +19,7 @@ from typing import TypeVar
 import numpy as np
 import polars as pl
 
-from macomss.options import FitOptions
+from macomss.options import FillOptions, FitOptions
 from macomss.parallel import thread_count
 from macomss.pooled import fit_tables
 from macomss.schema import Schema
@@ -26,7 +27,7 @@ from macomss.wire.admin import NewRun, NewStudy, RunView
 from macomss_cli.listings import listing, size
 from macomss_cli.processes import LocalFederation, exit_on_signals
 from macomss_site.site import Site
-from macomss_site.tables import Snapshot
+from macomss_site.tables import Snapshot, write_outputs
 
 Result = TypeVar("Result")
 
@@ -59,7 +60,6 @@ def set_up(federation: LocalFederation, rows: int, columns: int) -> dict[str, Sn
     frames, tables = synthetic_sites(rows, columns), {}
     for name in frames:
         federation.add_site(name)
-        federation.start_agent(name, "--no-write")
     federation.admin.create_study(NewStudy(name=STUDY, sites=tuple(frames)))
     for name, frame in frames.items():
         frame.write_parquet(file := federation.folder / f"{name}.parquet")
@@ -72,6 +72,28 @@ def set_up(federation: LocalFederation, rows: int, columns: int) -> dict[str, Sn
 
 def run(federation: LocalFederation, options: FitOptions) -> RunView:
     return federation.finish(federation.admin.start(STUDY, NewRun(options=options)).id)
+
+
+def in_one_process(tables: dict[str, Snapshot], options: FitOptions, out: Path | None) -> None:
+    models = fit_tables(tables, Schema(), options)
+    if out is not None:
+        for site, table in tables.items():
+            write_outputs(table, models[site], out, FillOptions())
+
+
+def compare(
+    federation: LocalFederation, tables: dict[str, Snapshot], method: str, out: Path | None, repeats: int
+) -> tuple[object, ...]:
+    options, pooled, federated = FitOptions.model_validate({"method": method}), [], []
+    for _ in range(repeats):
+        pooled.append(timed(partial(in_one_process, tables, options, out))[0])
+        seconds, view = timed(partial(run, federation, options))
+        federated.append(seconds)
+    traffic = "; ".join(
+        f"{s.site} {size(s.bytes_sent)} / {size(s.bytes_received)}" for s in view.participants
+    )
+    times = (f"{min(pooled):.2f} s", f"{min(federated):.2f} s", f"{min(federated) / min(pooled):.2f}")
+    return method, "tables" if out else "models", *times, len(view.rounds), traffic
 
 
 def main() -> None:
@@ -90,20 +112,19 @@ def main() -> None:
         LocalFederation(Path(tempfile.mkdtemp(prefix="macomss-")), temporary=True) as federation,
     ):
         tables = set_up(federation, arguments.rows, arguments.columns)
-        for method in arguments.method or ("macomss", "auto"):
-            options, pooled, federated = FitOptions.model_validate({"method": method}), [], []
-            for _ in range(arguments.repeats):
-                pooled.append(timed(partial(fit_tables, tables, Schema(), options))[0])
-                seconds, view = timed(partial(run, federation, options))
-                federated.append(seconds)
-            traffic = "; ".join(
-                f"{site.site} {size(site.bytes_sent)} / {size(site.bytes_received)}"
-                for site in view.participants
-            )
-            times = (f"{min(pooled):.2f} s", f"{min(federated):.2f} s", f"{min(federated) / min(pooled):.2f}")
-            lines.append((method, *times, len(view.rounds), traffic))
+        for out in (None, federation.folder / "pooled"):
+            for name in tables:
+                federation.start_agent(name, *(() if out else ("--no-write",)))
+            lines += [
+                compare(federation, tables, method, out, arguments.repeats)
+                for method in arguments.method or ("macomss", "auto")
+            ]
+            for agent in federation.agents.values():
+                agent.stop()
     print(f"{arguments.rows:,} × {arguments.columns}, synthetic; {thread_count()} threads in each process")
-    listing(("method", "one process", "federated", "ratio", "rounds", "sent / received"), lines, empty="")
+    listing(
+        ("method", "up to", "one process", "federated", "ratio", "rounds", "sent / received"), lines, empty=""
+    )
 
 
 if __name__ == "__main__":

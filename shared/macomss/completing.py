@@ -18,7 +18,7 @@ from macomss.options import FillOptions
 from macomss.parallel import ordered_map
 from macomss.schema import Schema
 from macomss.site_model import SiteModel
-from macomss.table import Cells, chunk_rows, content_keys
+from macomss.table import Cells, content_keys, spans
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Completer:
             fills = _fills(filler, Cells(rows, keys), draw)
             keep_observed(rows, np.ascontiguousarray(fills.values), out[span], self.options.denoise)
 
-        list(ordered_map(complete, _spans(*out.shape)))
+        list(ordered_map(complete, spans(*out.shape)))
         return out
 
     def table(self, frame: pl.DataFrame, draw: int = 0) -> pl.DataFrame:
@@ -70,13 +70,8 @@ class Completer:
             completion = Completion(reading.layout, rows, states, filler.targets)
             return make(completion, filler, Cells(values, reading.keys(rows, values)), span.start)
 
-        return pl.concat(ordered_map(work, _spans(frame.height, len(filler.targets))), how="vertical_relaxed")
+        return pl.concat(ordered_map(work, spans(frame.height, len(filler.targets))), how="vertical_relaxed")
 
 
 def _fills(filler: Filler, cells: Cells, draw: int) -> Fills:
     return filler.draw(cells, draw) if draw else filler.fill(cells)
-
-
-def _spans(rows: int, columns: int) -> list[slice]:
-    step = chunk_rows(columns)
-    return [slice(start, start + step) for start in range(0, max(rows, 1), step)]

@@ -13,7 +13,7 @@ from macomss.errors import InputError
 from macomss.kernels.tallies import has_infinity
 from macomss.names import match
 from macomss.parallel import ordered_map
-from macomss.table import Cells, LocalColumn, MemoryTable, chunk_rows, content_keys
+from macomss.table import Cells, LocalColumn, MemoryTable, content_keys, spans
 
 
 def is_frame(data: object) -> bool:
@@ -33,7 +33,7 @@ def as_matrix(data: Any) -> Floats:
         ) from None
     if matrix.ndim != 2 or 0 in matrix.shape:
         raise InputError(f"Expected a table of rows × columns, but got an array of shape {matrix.shape}.")
-    if has_infinity(matrix.ravel()):
+    if any(list(ordered_map(has_infinity, [chunk.ravel() for chunk in _chunks(matrix)]))):
         row, column = np.argwhere(np.isinf(matrix))[0]
         raise InputError(f"Row {row}, column {column} is infinite. Use NaN for a blank.")
     return matrix
@@ -46,13 +46,13 @@ def array_columns(matrix: Floats, names: Sequence[str]) -> tuple[LocalColumn, ..
 
 
 def array_table(matrix: Floats) -> MemoryTable:
-    columns, step = (
-        array_columns(matrix, array_names(matrix)),
-        chunk_rows(matrix.shape[1]),
-    )
-    chunks = [matrix[start : start + step] for start in range(0, len(matrix), step)]
-    keys = np.concatenate(list(ordered_map(partial(content_keys, columns), chunks)))
+    columns = array_columns(matrix, array_names(matrix))
+    keys = np.concatenate(list(ordered_map(partial(content_keys, columns), _chunks(matrix))))
     return MemoryTable(columns, Cells(matrix, keys))
+
+
+def _chunks(matrix: Floats) -> list[Floats]:
+    return [matrix[span] for span in spans(*matrix.shape)]
 
 
 def as_polars(frame: Any) -> pl.DataFrame:

@@ -12,7 +12,7 @@ from macomss.columns.placement import Placement
 from macomss.filler import Fallback, Filler
 from macomss.findings import listed
 from macomss.kernels.hashing import uniforms
-from macomss.kernels.tallies import count_oddities
+from macomss.kernels.tallies import count_oddities, part_sums
 from macomss.model import MODEL_FORMAT, Model
 from macomss.names import match
 from macomss.options import FillOptions, Frozen
@@ -71,24 +71,27 @@ def localise(model: Model, site: str, table: Table) -> SiteModel:
     placement, options = Placement(model.layout, table.columns), model.summary.options
     share = _SAMPLE_ROWS / max(table.rows, 1)
 
-    floor, _, _, ceiling = model.encoding.at(placement.places).limits
+    own, several = model.encoding.at(placement.places), len(model.layout.sites) > 1
+    with_intercepts = several and options.method == "auto" and options.site_effects
 
-    def look(cells: Cells) -> tuple[int, Floats, Floats]:
+    def look(cells: Cells) -> tuple[int, Floats, Floats, Floats]:
         numbers = placement.numbers(cells.values)
-        chosen = uniforms(cells.keys, np.uint64(1), 1)[:, 0] < share
-        return *count_oddities(numbers, floor, ceiling), numbers[chosen]
+        sample = numbers[uniforms(cells.keys, np.uint64(1), 1)[:, 0] < share]
+        sums = part_sums(*own.encode(sample), np.zeros(len(sample), np.int64), 1)[:, 0]
+        oddities = count_oddities(numbers, own.limits[0], own.limits[3])
+        return *oddities, sums, sample if with_intercepts else sample[:0].copy()
 
-    blank_rows, beyond, pieces = zip(*table.map(look), strict=True)
-    sample = np.concatenate(pieces)
-    several = len(model.layout.sites) > 1
-    shifted = tuple(_shifted(model, placement, sample, table.rows)) if several else ()
-    intercepts = np.zeros(model.layout.width)
-    if several and options.method == "auto" and options.site_effects:
-        intercepts[placement.places] = _intercepts(model, site, placement, sample)
+    blank_rows, beyond, sums, pieces = zip(*table.map(look), strict=True)
+    errors, intercepts = np.sum(beyond, axis=0), np.zeros(model.layout.width)
+    shifted = (
+        tuple(_shifted(model, placement, np.sum(sums, axis=0), errors, min(share, 1.0))) if several else ()
+    )
+    if with_intercepts:
+        intercepts[placement.places] = _intercepts(model, site, placement, np.concatenate(pieces))
     warnings = []
     if sum(blank_rows):
         warnings.append(f"{site} has {sum(blank_rows):,} row(s) without any value. Their fills are averages.")
-    if (errors := np.sum(beyond, axis=0)).any():
+    if errors.any():
         names = [model.layout.names[model.layout.owner[place]] for place in placement.places[errors > 0]]
         warnings.append(
             f"{site} has {errors.sum():,.0f} cell(s) in {listed(names)} that are out of bounds or "
@@ -130,17 +133,16 @@ def _intercepts(model: Model, site: str, placement: Placement, sample: Floats) -
     return np.asarray(mean * np.maximum(1 - noise / np.maximum(mean**2, 1e-12), 0.0) * (count >= 10) * single)
 
 
-def _shifted(model: Model, placement: Placement, sample: Floats, rows: int) -> Iterator[str]:
-    """The other sites' moments are the pooled ones less this site's."""
-    own = model.encoding.at(placement.places)
-    z, seen = own.encode(sample)
-    kept, present = seen.sum(axis=0), (~np.isnan(sample)).sum(axis=0)
-    x = (z - own.level) * seen / np.sqrt(np.maximum(own.variance, 1e-12))
-    mean, square = (total / np.maximum(kept, 1) for total in (x.sum(axis=0), np.einsum("ij,ij->j", x, x)))
-    weight = kept * rows / max(len(sample), 1) / np.maximum(model.observed[placement.places], 1.0)
+def _shifted(model: Model, placement: Placement, sums: Floats, errors: Floats, share: float) -> Iterator[str]:
+    """From sums over a share of the rows. Other sites' moments are the pooled ones less this site's."""
+    own, (kept, _, first, second) = model.encoding.at(placement.places), sums
+    level, variance = first / np.maximum(kept, 1), np.maximum(own.variance, 1e-12)
+    mean = (level - own.level) / np.sqrt(variance)
+    spread = (second / np.maximum(kept, 1) - level**2) / variance
+    weight = kept / share / np.maximum(model.observed[placement.places], 1.0)
     rest = np.maximum(1 - weight, 1e-9)
     others = -weight * mean / rest
-    within = np.maximum(1 - weight * mean**2 - rest * others**2, np.maximum((square - mean**2) / 4, 1e-9))
+    within = np.maximum(1 - weight * mean**2 - rest * others**2, np.maximum(spread / 4, 1e-9))
     layout = model.layout
     compared = layout.has.sum(axis=0)[layout.owner[placement.places]] > 1
     # A sample's mean is too noisy to be subtracted from a total that it makes up nearly all of.
@@ -150,7 +152,7 @@ def _shifted(model: Model, placement: Placement, sample: Floats, rows: int) -> I
         for column in model.summary.columns
         if column.labels or column.type in ("binary", "nominal")
     }
-    for column in np.unique(layout.owner[placement.places[compared & (far | (2 * kept < present))]]):
+    for column in np.unique(layout.owner[placement.places[compared & (far | (errors > kept / share))]]):
         if layout.names[column] not in binary:
             yield layout.names[column]
 

@@ -55,9 +55,17 @@ class MemoryTable:
         return len(self.cells.values)
 
     def map(self, work: Callable[[Cells], Result]) -> Iterator[Result]:
-        step = chunk_rows(len(self.columns))
-        spans = (slice(start, start + step) for start in range(0, self.rows, step))
-        return ordered_map(work, [Cells(self.cells.values[span], self.cells.keys[span]) for span in spans])
+        values, keys = self.cells.values, self.cells.keys
+        return ordered_map(work, [Cells(values[span], keys[span]) for span in spans(*values.shape)])
+
+
+def spans(rows: int, columns: int) -> list[slice]:
+    """Equal chunks, one at least, and an even number of them once two cores would gain by it."""
+    count = -(-rows // chunk_rows(columns))
+    count = count + count % 2 if rows * columns > _CHUNK_CELLS // 16 else max(count, 1)
+    return [
+        slice(rows * index // count, rows * (index + 1) // count) for index in range(min(count, rows) or 1)
+    ]
 
 
 def chunk_rows(columns: int) -> int:

@@ -5,6 +5,7 @@ import pytest
 
 from macomss import FormatError, PolicyError
 from macomss.census import make_offer, take_census
+from macomss.kernels.tallies import count_pairs
 from macomss.options import FitOptions
 from macomss.plan import plan
 from macomss.schema import Schema
@@ -124,6 +125,12 @@ def test_a_withheld_column_moves_no_total_and_is_filled_with_the_sites_own_mean(
     assert model.summary.trust[4].presence == "withheld"
     fills = estimates({"a": localise(model, "a", tables["a"])}, tables)
     np.testing.assert_allclose(fills[:, 4], np.nanmean(y[:, 4]))
+
+
+@pytest.mark.parametrize("rows", [0, 63, 64, 200])
+def test_pairs_are_counted_exactly(rows):
+    seen = np.random.default_rng(rows).random((rows, 9)) < 0.6
+    np.testing.assert_array_equal(count_pairs(seen), seen.T.astype(int) @ seen)
 
 
 def test_an_offer_has_no_rare_code():

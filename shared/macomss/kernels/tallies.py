@@ -153,3 +153,29 @@ def count_ties(values: Floats, limits: Floats, usual: Floats) -> Floats:
             at_high[j] += 1.0 if inside & (row[j] >= high[j]) else 0.0
             at_usual[j] += 1.0 if inside & (row[j] == usual[j]) else 0.0
     return np.stack((kept, at_low, at_high, at_usual))
+
+
+@kernel
+def count_pairs(seen: Bools) -> Floats:
+    """How many rows observe each pair of columns, from 64 rows to a word."""
+    width = seen.shape[1]
+    words = np.zeros((len(seen) // 64 + 1, width), np.uint64)
+    for i in range(len(seen)):
+        flags, word, bit = seen[i], words[i // 64], np.uint64(i % 64)
+        for j in range(width):
+            word[j] |= np.uint64(flags[j]) << bit
+    counts, line = np.empty((width, width)), np.empty(width, np.uint64)
+    for a in range(width):
+        line[:] = 0
+        for word in words:
+            for b in range(a + 1):
+                x = word[a] & word[b]  # the compiler knows the next lines for a count of set bits
+                x -= (x >> np.uint64(1)) & np.uint64(0x5555555555555555)
+                x = (x & np.uint64(0x3333333333333333)) + (
+                    (x >> np.uint64(2)) & np.uint64(0x3333333333333333)
+                )
+                x = (x + (x >> np.uint64(4))) & np.uint64(0x0F0F0F0F0F0F0F0F)
+                line[b] += (x * np.uint64(0x0101010101010101)) >> np.uint64(56)
+        for b in range(a + 1):
+            counts[a, b] = counts[b, a] = line[b]
+    return counts

@@ -7,7 +7,7 @@ import numpy as np
 from macomss.arrays import Floats, Ints, Sums
 from macomss.columns.encoding import Encoding
 from macomss.columns.layout import Layout
-from macomss.kernels.tallies import magnitude_sums, part_sums, power_sums
+from macomss.kernels.tallies import count_pairs, magnitude_sums, part_sums, power_sums
 from macomss.records import Matrix, Vector, require
 from macomss.statistics.folds import Folds
 from macomss.statistics.question import Question, Total
@@ -102,9 +102,9 @@ class Counts(Question):
         def work(numbers: Floats, part: Ints) -> Terms:
             z, seen = draft.encode(numbers)
             unlogged = part_sums(*plain.encode(np.take(numbers, logged, axis=1)), part, parts)
-            present = (seen if with_pairs else seen[:, :0]).astype(np.float32)
+            pairs = count_pairs(seen) if with_pairs else np.zeros(0)
             sizes = np.bincount(part, minlength=parts).astype(np.float64)
-            return part_sums(z, seen, part, parts), unlogged, sizes, (present.T @ present).astype(np.float64)
+            return part_sums(z, seen, part, parts), unlogged, sizes, pairs
 
         sums, unlogged, sizes, pairs = site.add_numbers(work)
         moments = np.vstack([sums[2:].sum(axis=1)] * 2)

@@ -6,6 +6,7 @@ import numpy as np
 
 from macomss.arrays import Bools, Floats, Sums
 from macomss.columns.layout import Layout
+from macomss.kernels.tallies import count_pairs
 from macomss.predictors.schur import LocalReweighting, Reweighting
 from macomss.records import Indices, Matrix, are_places, require
 from macomss.statistics.folds import Folds, Parts
@@ -45,8 +46,7 @@ class Pairwise(Question):
 
     def answer(self, site: SiteRows) -> Sums:
         def work(z: Floats, seen: Bools) -> Terms:
-            present = seen.astype(np.float32)
-            return z.T @ z, (present.T @ present).astype(np.float64)
+            return z.T @ z, count_pairs(seen)
 
         sums = np.array(
             [embed(local, site.places, site.layout.width) for local in site.add(work, self.parts)]

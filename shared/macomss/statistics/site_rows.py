@@ -1,6 +1,6 @@
 """The only way in which a statistic reaches a site's rows. What the site withholds is already gone here."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +12,7 @@ from macomss.columns.placement import Placement
 from macomss.kernels.tallies import count_ties
 from macomss.parallel import ordered_map
 from macomss.statistics.folds import Folds, Parts
-from macomss.table import Cells, Table, chunk_rows
+from macomss.table import Cells, Table, spans
 
 Terms = tuple[Floats, ...]
 
@@ -63,9 +63,7 @@ class SiteRows:
         self._sample = self._sample or self._gather_sample()
         pieces = [self._sample[part] for part in parts]
         z, seen = pieces[0] if len(pieces) == 1 else map(np.concatenate, zip(*pieces, strict=True))
-        step = chunk_rows(self.layout.width) // 2
-        spans = [slice(start, start + step) for start in range(0, max(len(z), 1), step)]
-        return _add(ordered_map(lambda span: work(z[span], seen[span]), spans))
+        return _add(ordered_map(lambda span: work(z[span], seen[span]), spans(len(z), self.layout.width)))
 
     @cached_property
     def splittable(self) -> bool:
@@ -103,7 +101,7 @@ class SiteRows:
         placement = self._placement
 
         def middle(cells: Cells) -> Floats:
-            return _median(placement.numbers(cells.values[:: max(1, len(cells.values) // 256)]))
+            return _median(placement.numbers(cells.values[:: max(1, len(cells.values) // 32)]))
 
         return _median(np.array(list(self._table.map(middle))))
 
@@ -118,13 +116,13 @@ class SiteRows:
             part = folds.part_of(cells.keys) if joins else np.full(len(cells.keys), -1)
             return [encoding.encode(placement.numbers(cells.values[part == p])) for p in folds.sample]
 
-        sample = {}
-        for part, pieces in enumerate(zip(*self._table.map(gather), strict=True)):
+        def join(pieces: Sequence[tuple[Floats, Bools]]) -> tuple[Floats, Bools]:
             z, seen = map(np.concatenate, zip(*pieces, strict=True))
             # Shuffled, so that a row's neighbour can lend it blanks whatever order the table is in.
-            order = np.random.default_rng(part).permutation(len(z))
-            sample[part] = z[order], seen[order]
-        return sample
+            order = np.random.default_rng(0).permutation(len(z))
+            return z[order], seen[order]
+
+        return dict(enumerate(map(join, zip(*self._table.map(gather), strict=True))))
 
 
 def _median(numbers: Floats) -> Floats:
