@@ -138,9 +138,8 @@ def _load(site: "Site", setting: str, schema: Path | None, wait: float) -> None:
 
 
 def _api(site: "Site", url: str, token_file: Path | None) -> "ASGIApp":
-    from macomss_site.api import create_app
-
     from macomss.secure.files import write_private
+    from macomss_site.api import create_app
     from macomss_site.state import ApiToken
 
     token = ApiToken(site.state, token_file=token_file)

@@ -7,12 +7,12 @@ from typing import TypeVar
 
 import numpy as np
 import safetensors.numpy
-from macomss.model import Model
-from macomss.plan import plan
 from sqlalchemy.orm import Session
 
 from macomss.arrays import Sums
 from macomss.errors import FormatError, InputError, MacomssError
+from macomss.model import Model
+from macomss.plan import plan
 from macomss.secure.keys import digest
 from macomss.secure.shares import check_totals
 from macomss.statistics import Request, encode_request

@@ -35,6 +35,7 @@ class Responder:
     @property
     def pins(self) -> dict[str, str]:
         """A digest of each thing that may not change."""
+        self._pins |= {what: _digest(what, v) for what, v in self._checked.items() if what not in self._pins}
         return dict(self._pins)
 
     def answer(self, request: Request) -> Sums:
@@ -59,13 +60,11 @@ class Responder:
     def _pin(self, what: str, value: BaseModel) -> bool:
         """Whether this responder sees it for the first time."""
         earlier = self._checked.get(what)
-        if earlier is not value:
-            digest = hashlib.sha256(pack(value, kind=what, version=1)).hexdigest()
-            if self._pins.setdefault(what, digest) != digest:
-                raise PolicyError(
-                    f"The coordinator changed the {what} during the run, so {self._site} refuses."
-                )
-            self._checked[what] = value
+        if earlier is value:
+            return False
+        if (earlier is not None or what in self._pins) and self.pins[what] != _digest(what, value):
+            raise PolicyError(f"The coordinator changed the {what} during the run, so {self._site} refuses.")
+        self._checked[what] = value
         return earlier is None
 
     def _open(self, request: Request) -> SiteRows:
@@ -85,3 +84,7 @@ class Responder:
         listed = np.flatnonzero(layout.patterns[layout.pattern_of[self._site]])
         if not len(listed) or not np.array_equal(listed, np.sort(placement.places)):
             raise PolicyError(f"The request lists other columns for {self._site} than the site offered.")
+
+
+def _digest(what: str, value: BaseModel) -> str:
+    return hashlib.sha256(pack(value, kind=what, version=1)).hexdigest()
