@@ -44,12 +44,12 @@ def working() -> Iterator[Callable[[str], None]]:
         with console.status("Starting") as status:
             yield lambda text: status.update(printable(text))
         return
-    last = time.monotonic()
+    last, said = time.monotonic(), ""
 
     def say(text: str) -> None:
-        nonlocal last
-        if time.monotonic() - last > _QUIET_SECONDS:
-            last = time.monotonic()
+        nonlocal last, said
+        if text != said and time.monotonic() - last > _QUIET_SECONDS:
+            last, said = time.monotonic(), text
             console.print(printable(text))
 
     yield say

@@ -88,7 +88,7 @@ def make_offer(
 
 
 def _describe(column: LocalColumn, counted: ColumnCensus, rows: int, smallest_cell: int) -> OfferedColumn:
-    share = round(20 * (1 - counted.observed / rows)) / 20
+    share = min(round(20 * (1 - counted.observed / rows)), 19) / 20  # 100% would read as absent
     counts = counted.counts or {}
     common = sorted(value for value, count in counts.items() if count >= smallest_cell)
     if column.labels is not None:
