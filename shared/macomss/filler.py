@@ -100,9 +100,7 @@ class Filler:
                 np.sqrt(estimate.variance) * width,
             )
             lower, upper = (encoding.decode(estimate.z + sign * half * (encoding.sd > 0)) for sign in (-1, 1))
-        values = self._by_target(expected)
-        for at, indicators, levels in self._nominal:
-            values[:, at] = levels[np.argmax(expected[:, indicators], axis=1)]
+        values = self._values(expected)
         for at, fallback in self._fallbacks:
             values[:, at] = fallback.centre
         finish = self._validity.snap if options.fill == "valid" else self._validity.bound
@@ -133,13 +131,18 @@ class Filler:
         # Rows that share an id still get noise of their own.
         keys = np.uint64(2) * cells.keys + content_keys(self._columns, cells.values)
         drawn = sampler.draw(z, seen, keys, salt, self._shift)
-        values = self._by_target(drawn)
-        for at, indicators, levels in self._nominal:
-            values[:, at] = levels[np.argmax(drawn[:, indicators], axis=1)]
+        values = self._values(drawn)
         for at, fallback in self._fallbacks:
             own_salt = np.uint64(salt ^ text_key(fallback.column.name))
             values[:, at] = fallback.quantile(uniforms(keys, own_salt, 1)[:, 0])
         return Fills(self._validity.snap(values))
+
+    def _values(self, by_place: Floats) -> Floats:
+        """By target, a nominal column taking the level whose indicator is largest."""
+        values = self._by_target(by_place)
+        for at, indicators, levels in self._nominal:
+            values[:, at] = levels[np.argmax(by_place[:, indicators], axis=1)]
+        return values
 
     def _by_target(self, by_place: Floats) -> Floats:
         if self._in_order and not self._unknown:
