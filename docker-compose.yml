@@ -52,7 +52,7 @@ x-hospital: &hospital
 services:
   setup:
     <<: *macomss
-    command: [python, -m, macomss_cli.compose_setup, /secrets, /handover, /state]
+    command: [python, -m, macomss_cli.demo.compose_setup, /secrets, /handover, /state]
     network_mode: none
     volumes:
       - secrets:/secrets

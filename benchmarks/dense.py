@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from macomss.arrays import Floats
+from macomss.numerics.arrays import Floats
 
 
 def dense_macomss(

@@ -19,15 +19,16 @@ from typing import TypeVar
 import numpy as np
 import polars as pl
 
+from macomss.columns.schema import Schema
+from macomss.numerics.parallel import thread_count
 from macomss.options import FillOptions, FitOptions
-from macomss.parallel import thread_count
 from macomss.pooled import fit_tables
-from macomss.schema import Schema
-from macomss.wire.admin import NewRun, NewStudy, RunView
-from macomss_cli.listings import listing, size
-from macomss_cli.processes import LocalFederation, exit_on_signals
+from macomss.protocol.wire.admin import NewRun, NewStudy, RunView
+from macomss_cli.local.federation import LocalFederation, exit_on_signals
+from macomss_cli.terminal.listings import listing, size
+from macomss_site.results.folder import write_outputs
 from macomss_site.site import Site
-from macomss_site.tables import Snapshot, write_outputs
+from macomss_site.tables import Snapshot
 
 Result = TypeVar("Result")
 

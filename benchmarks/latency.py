@@ -18,9 +18,9 @@ from urllib.parse import urlsplit
 
 from benchmarks.federation import synthetic_sites
 from macomss.options import FitOptions
-from macomss.wire.admin import NewRun, NewStudy
-from macomss_cli.listings import listing
-from macomss_cli.processes import LocalFederation, exit_on_signals
+from macomss.protocol.wire.admin import NewRun, NewStudy
+from macomss_cli.local.federation import LocalFederation, exit_on_signals
+from macomss_cli.terminal.listings import listing
 from macomss_site import Client
 
 COLUMNS = 100

@@ -7,7 +7,7 @@ penalty is a column of one matrix, and all are solved together by accelerated pr
 import numpy as np
 from sklearn.metrics import roc_auc_score
 
-from macomss.arrays import Bools, Floats
+from macomss.numerics.arrays import Bools, Floats
 
 MIXING = 0.25
 _FOLDS, _PENALTIES, _STEPS = 5, 10, 200

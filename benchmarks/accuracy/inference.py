@@ -9,7 +9,7 @@ from benchmarks.accuracy.methods import COMPLETE, Gappy, fitted
 from benchmarks.accuracy.report import Report
 from benchmarks.accuracy.trials import Measures, Trials
 from macomss import pool
-from macomss.arrays import Floats
+from macomss.numerics.arrays import Floats
 
 SINGLE = "one fill by auto, taken as data"
 _ROWS, _ANCHOR_ROWS, _SHARED, _DRAWS, _REPLICATES = 500, 200, 5, 10, 400

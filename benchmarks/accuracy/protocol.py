@@ -21,7 +21,7 @@ from benchmarks.accuracy.methods import (
 )
 from benchmarks.accuracy.report import ORANGE, SKY, Report, curve
 from benchmarks.accuracy.trials import Measures, Sample, Trials
-from macomss.arrays import Bools, Floats
+from macomss.numerics.arrays import Bools, Floats
 
 _DROPPED, _KEPT = "absent columns dropped", "macomss, observed cells kept"
 _STYLES = {_DROPPED: (SKY, "P", "--"), _KEPT: (ORANGE, "D", "--")}

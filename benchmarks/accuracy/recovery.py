@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks.accuracy.methods import PRINTED, STACKED, Gappy, fitted, rank_one_theta
 from benchmarks.accuracy.report import BLUE, ORANGE, RED, Report, curve, log_scale
 from benchmarks.accuracy.trials import Measures, Sample, Trials
-from macomss.arrays import Floats
+from macomss.numerics.arrays import Floats
 
 _SIZE, _RANK = 300, 3
 _REPLICATES = {PRINTED: 10, STACKED: 10, "auto": 2}

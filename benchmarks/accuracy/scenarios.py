@@ -8,7 +8,7 @@ from scipy.special import expit
 from benchmarks.accuracy.elastic_net import tuned_auc
 from benchmarks.accuracy.methods import COMPLETE, Gappy, complete, rank_one_theta
 from benchmarks.accuracy.trials import Measures
-from macomss.arrays import Bools, Floats
+from macomss.numerics.arrays import Bools, Floats
 
 BAYES = "Bayes"
 _RANK, _TEST_ROWS, _SLOPES, _FIXED_SIDE = 5, 200, 15, 45

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from macomss.arrays import Floats
+from macomss.numerics.arrays import Floats
 
 Measures = Mapping[str, float]
 Trial = Callable[[np.random.Generator], Measures]

@@ -6,10 +6,10 @@ import numpy as np
 
 from benchmarks.speed.timing import report, threads
 from benchmarks.tables import batches
-from macomss.inputs import array_table
+from macomss.columns.schema import Schema
+from macomss.frames.inputs import array_table
 from macomss.options import FillOptions, FitOptions, Method
 from macomss.pooled import fit_tables
-from macomss.schema import Schema
 from macomss.statistics import Request
 
 _ROWS, _COLUMNS = 20_000, 5000

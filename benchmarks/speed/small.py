@@ -10,17 +10,17 @@ from benchmarks.dense import dense_macomss
 from benchmarks.speed.timing import report, seconds, threads
 from benchmarks.tables import pooled, two_sites
 from macomss import Imputer
-from macomss.arrays import Floats, Sums
-from macomss.census import make_offer, take_census
+from macomss.columns.census import make_offer, take_census
 from macomss.columns.encoding import Encoding
 from macomss.columns.resolve import resolve
-from macomss.estimators.macomss import Solved, fit_macomss
-from macomss.estimators.survey import Settings, survey
-from macomss.inputs import array_table
+from macomss.columns.schema import Schema
+from macomss.fitting.algorithm1.estimate import Solved, fit_macomss
+from macomss.fitting.plan import Rounds
+from macomss.fitting.scaling import Settings, survey
+from macomss.frames.inputs import array_table
+from macomss.numerics.arrays import Floats, Sums
 from macomss.options import FitOptions
-from macomss.plan import Rounds
 from macomss.pooled import drive
-from macomss.schema import Schema
 from macomss.statistics import Request, Responder
 from macomss.statistics.folds import Folds
 from macomss.statistics.request import Scale

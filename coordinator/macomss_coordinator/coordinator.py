@@ -3,17 +3,17 @@
 import logging
 import threading
 
-from macomss.secure.files import StorageError
-from macomss_coordinator.audit import Audit
-from macomss_coordinator.desk import Desk
+from macomss.protocol.secure.files import StorageError
+from macomss_coordinator.access.tokens import Tokens
 from macomss_coordinator.engine.engine import Engine
 from macomss_coordinator.metrics import Metrics
-from macomss_coordinator.models import Models
-from macomss_coordinator.runs import Runs
-from macomss_coordinator.sites import Sites
+from macomss_coordinator.resources.models import Models
+from macomss_coordinator.resources.runs import Runs
+from macomss_coordinator.resources.sites import Sites
+from macomss_coordinator.resources.studies import Studies
+from macomss_coordinator.resources.submissions import Submissions
+from macomss_coordinator.store.audit import Audit
 from macomss_coordinator.store.database import Database
-from macomss_coordinator.studies import Studies
-from macomss_coordinator.tokens import Tokens
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +33,7 @@ class Coordinator:
         self.studies = Studies(self.database)
         self.models = Models(self.database)
         self.runs = Runs(self.database, self.engine)
-        self.desk = Desk(self.database, self.engine, self.models, self.metrics)
+        self.submissions = Submissions(self.database, self.engine, self.models, self.metrics)
         sightings = self.sites.presence.sightings
         self.metrics.sites_online.set_function(
             lambda: sum(seen.is_recent for seen in list(sightings.values()))

@@ -1,28 +1,19 @@
 """The `macomss` command. Its modules import heavy libraries only once a command runs, so help is quick."""
 
-import sys
 from typing import Annotated
 
 import typer
 
 from macomss import __version__
-from macomss.errors import MacomssError
-from macomss_cli import coordinator, site
-from macomss_cli.demo import demo
-from macomss_cli.impute import impute
-from macomss_cli.simulate import simulate
+from macomss_cli.demo.command import demo
+from macomss_cli.flags.groups import with_groups
+from macomss_cli.local.impute import impute
+from macomss_cli.local.simulate import simulate
+from macomss_cli.servers import run_command, servers_app
 
-app = typer.Typer(
-    help="Fill the gaps in hospital tables without a patient record leaving its hospital.",
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,  # its tracebacks can print local variables, which hold cells
-)
-app.command()(demo)
-app.command()(simulate)
-app.command()(impute)
-app.add_typer(coordinator.app, name="coordinator")
-app.add_typer(site.app, name="site")
+app = servers_app("Fill the gaps in hospital tables without a patient record leaving its hospital.")
+for command in (demo, simulate, impute):
+    app.command()(with_groups(command))
 
 
 def _print_version(wanted: bool) -> None:
@@ -41,16 +32,4 @@ def _options(
 
 
 def main() -> None:
-    try:
-        app(prog_name="macomss")
-    except MacomssError as error:
-        _fail(str(error))
-    except OSError as error:
-        _fail(f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror or error}.")
-    except MemoryError:
-        _fail("The machine ran out of memory. Use fewer columns, or --sketch.")
-
-
-def _fail(message: str) -> None:
-    line = "".join(letter if letter.isprintable() else " " for letter in message)
-    sys.exit(f"Error: {line}")
+    run_command(app)

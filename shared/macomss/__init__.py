@@ -19,8 +19,8 @@ from macomss.errors import (
 )
 
 if TYPE_CHECKING:
+    from macomss.analysis.rubin import Pooled, pool
     from macomss.imputer import Imputer
-    from macomss.rubin import Pooled, pool
 
 __all__ = [
     "ConvergenceWarning",
@@ -37,7 +37,7 @@ __all__ = [
     "pool",
 ]
 
-_LAZY = {"Imputer": "macomss.imputer", "Pooled": "macomss.rubin", "pool": "macomss.rubin"}
+_LAZY = {"Imputer": "macomss.imputer", "Pooled": "macomss.analysis.rubin", "pool": "macomss.analysis.rubin"}
 
 
 def __getattr__(name: str) -> object:

@@ -1,7 +1,7 @@
 """The estimators behind scikit-learn's fit and transform."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -9,20 +9,23 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import polars as pl
 
-from macomss import inputs
-from macomss.completing import Completer
+from macomss.columns.names import check_kept, match
+from macomss.columns.schema import Schema, load_schema, parse_schema
+from macomss.columns.summary import Summary
+from macomss.columns.table import Cells, MemoryTable, spans
 from macomss.errors import ConvergenceWarning, InputError, MacomssWarning
-from macomss.findings import NOT_CONVERGED
-from macomss.frames import Reading, scan
-from macomss.model import Model
-from macomss.names import check_kept, match
+from macomss.filling import pickled
+from macomss.filling.completion import CompletedRows, Completer, complete_array
+from macomss.filling.site_model import SiteModel
+from macomss.fitting.findings import NOT_CONVERGED
+from macomss.frames import Reading, inputs, scan
+from macomss.frames.column import States
+from macomss.frames.notices import CellNotices
+from macomss.model.model import Model
+from macomss.numerics.parallel import ordered_map
+from macomss.numerics.records import kind_of
 from macomss.options import MAX_DRAWS, Fill, FillOptions, FitOptions, Method, Weights, checked
 from macomss.pooled import fit_tables
-from macomss.records import kind_of
-from macomss.schema import Schema, load_schema, parse_schema
-from macomss.site_model import SiteModel
-from macomss.summary import Summary
-from macomss.table import MemoryTable
 
 
 class _Standalone:
@@ -92,8 +95,9 @@ class Imputer(_Base):
     def fit(self, X: Any, y: object = None) -> Self:
         """`y` is ignored. Whatever deserves a look is raised as a `MacomssWarning`."""
         options = checked(FitOptions, **{name: getattr(self, name) for name in FitOptions.model_fields})
-        filling = checked(FillOptions, fill=self.fill, denoise=self.denoise)
+        filling = self._fill_options()
         schema, tables, readings = self._read_schema(), {}, {}
+        notices: list[str] = []
         for key, data in X.items() if isinstance(X, Mapping) else [(_POOLED, X)]:
             if inputs.is_frame(data):
                 frame = inputs.as_polars(data)
@@ -104,7 +108,10 @@ class Imputer(_Base):
                 continue
             title = "The table" if key == _POOLED else str(key)
             reading = readings[str(key)] = scan(partial(list, [frame]), schema.for_site(str(key)), name=title)
-            tables[str(key)] = MemoryTable(reading.columns, reading.cells(frame))
+            (values, states), cells = reading.parse(frame), CellNotices(reading.layout)
+            cells.add(states, keys := reading.keys(frame, values))
+            tables[str(key)] = MemoryTable(reading.columns, Cells(values, keys))
+            notices += [*reading.notices, *cells.notices()]
         headers = [[column.source for column in reading.layout] for reading in readings.values()]
         check_kept(self._kept(), headers)
         models = fit_tables(tables, schema.for_study(), options)
@@ -112,10 +119,10 @@ class Imputer(_Base):
         if not isinstance(X, Mapping):
             self._header = headers[0] if headers else [column.name for column in tables[_POOLED].columns]
             self.n_features_in_ = len(self._header)
-        notices = [notice for reading in readings.values() for notice in reading.notices]
-        cautions = [caution for model in models.values() for caution in model.cautions(filling)]
-        for text in (*notices, *self.summary_.warnings, *cautions):
-            warnings.warn(text, ConvergenceWarning if text == NOT_CONVERGED else MacomssWarning, stacklevel=2)
+        cautions = [text for model in models.values() for text in (*model.warnings, *model.cautions(filling))]
+        said = (*notices, *self.summary_.warnings, *cautions)
+        self._warn(said)
+        self._said = frozenset(said)
         return self
 
     def transform(self, X: Any, *, site: str | None = None) -> Any:
@@ -140,11 +147,9 @@ class Imputer(_Base):
         """The completed table's shape, with 1 where `transform` fills a blank and 0 elsewhere."""
         if isinstance(X, Mapping):
             return {name: self.mask(data, site=str(name)) for name, data in X.items()}
-        completer = self._completer(site)
+        mask = self._through(X, site, lambda rows, _: rows.mask())
         if not inputs.is_frame(X):
-            matrix = inputs.as_matrix(X)
-            return completer.mask(inputs.named(matrix, self._array_header(matrix.shape[1], site))).to_numpy()
-        mask = completer.mask(inputs.as_polars(X))
+            return mask.to_numpy()
         return mask if isinstance(X, pl.DataFrame) else mask.to_pandas().set_axis(X.index)
 
     def intervals(self, X: Any, *, level: float = 0.9, site: str | None = None) -> Any:
@@ -154,12 +159,8 @@ class Imputer(_Base):
         """
         if isinstance(X, Mapping):
             return {name: self.intervals(data, level=level, site=str(name)) for name, data in X.items()}
-        completer = self._completer(site, level=level)
-        if inputs.is_frame(X):
-            result = completer.intervals(inputs.as_polars(X))
-            return result if isinstance(X, pl.DataFrame) else result.to_pandas()
-        matrix = inputs.as_matrix(X)
-        return completer.intervals(inputs.named(matrix, self._array_header(matrix.shape[1], site)))
+        result = self._through(X, site, CompletedRows.intervals, level=level)
+        return result.to_pandas() if inputs.is_frame(X) and not isinstance(X, pl.DataFrame) else result
 
     def get_feature_names_out(self, input_features: Sequence[str] | None = None) -> Any:
         """The fitted table's columns, then any that only the schema or another site has."""
@@ -190,10 +191,18 @@ class Imputer(_Base):
         imputer._adopt({local.site or _POOLED: local}, imputer._read_schema(), {})
         return imputer
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds plain values and the stored formats, and no class but this one."""
+        return pickled.to_state(vars(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(type(self)()) | pickled.from_state(state))
+
     def _adopt(self, models: dict[str, SiteModel], schema: Schema, readings: dict[str, Reading]) -> None:
         self._models, self._schema, self._readings = models, schema, readings
         self.summary_: Summary = next(iter(models.values())).model.summary
         self._header = [column.name for column in self.summary_.columns]
+        self._said = frozenset()
 
     def _read_schema(self) -> Schema:
         if isinstance(self.schema, str | Path):
@@ -219,12 +228,6 @@ class Imputer(_Base):
             raise InputError(f"This Imputer has no site '{site}'. Leave `site` out for rows from elsewhere.")
         return self._models[site]
 
-    def _completer(self, site: str | None, *, level: float = 0.9, draw: int = 0) -> Completer:
-        model = self._model(site)
-        name = model.site or _POOLED
-        options = checked(FillOptions, fill=self.fill, denoise=self.denoise and not draw, level=level)
-        return Completer(model, options, self._schema.for_site(name), self._readings.get(name))
-
     def _array_header(self, width: int, site: str | None) -> list[str]:
         """An array holds the fitted columns in order; a site's array may stop early."""
         if site in self._readings:
@@ -234,14 +237,62 @@ class Imputer(_Base):
     def _complete(self, data: Any, site: str | None, draw: int) -> Any:
         if isinstance(data, Mapping):
             return {name: self._complete(table, str(name), draw) for name, table in data.items()}
-        completer = self._completer(site, draw=draw)
-        if inputs.is_frame(data):
-            frame = inputs.as_polars(data)
-            return inputs.completed_like(data, frame, completer.table(frame, draw))
-        matrix = inputs.as_matrix(data)
-        header = self._array_header(matrix.shape[1], site)
-        if self._declares():
-            out = completer.table(inputs.named(matrix, header), draw).to_numpy()
+        if inputs.is_frame(data) or self._declares():
+            frame = self._as_frame(data, site)
+            done = self._through(frame, site, lambda rows, _: rows.draw(draw) if draw else rows.table())
+            if inputs.is_frame(data):
+                return inputs.completed_like(data, frame, done)
+            out = done.to_numpy()
         else:
-            out = completer.array(matrix, header, draw)
+            matrix = inputs.as_matrix(data)
+            header, options = self._array_header(matrix.shape[1], site), self._fill_options()
+            out = complete_array(self._model(site), matrix, header, options, draw)
         return out.astype(np.float32) if getattr(data, "dtype", None) == np.float32 else out
+
+    def _fill_options(self, level: float = 0.9) -> FillOptions:
+        return checked(FillOptions, fill=self.fill, denoise=self.denoise, level=level)
+
+    def _as_frame(self, data: Any, site: str | None) -> pl.DataFrame:
+        self._model(site)
+        if inputs.is_frame(data):
+            return inputs.as_polars(data)
+        matrix = inputs.as_matrix(data)
+        return inputs.named(matrix, self._array_header(matrix.shape[1], site))
+
+    def _through(
+        self,
+        data: Any,
+        site: str | None,
+        output: Callable[[CompletedRows, int], pl.DataFrame],
+        *,
+        level: float = 0.9,
+    ) -> pl.DataFrame:
+        """One output, chunk by chunk. `output` also gets the number of the chunk's first row."""
+        model, frame = self._model(site), self._as_frame(data, site)
+        name = model.site or _POOLED
+        completer = Completer.for_new_rows(
+            model,
+            frame,
+            self._schema.for_site(name),
+            self._fill_options(level),
+            like=self._readings.get(name),
+        )
+        completer.require_own_column()
+
+        def work(span: slice) -> tuple[pl.DataFrame, States]:
+            rows = completer.rows(frame[span])
+            return output(rows, span.start + 1), rows.states
+
+        parts, cells = [], CellNotices(completer.reading.layout)
+        for part, states in ordered_map(work, spans(frame.height, len(completer.filler.targets))):
+            parts.append(part)
+            cells.add(states)
+        self._warn([*completer.notices(), *cells.notices()])
+        return pl.concat(parts, how="vertical_relaxed")
+
+    def _warn(self, texts: Iterable[str]) -> None:
+        """What `fit` has said is not said again."""
+        for text in dict.fromkeys(texts):
+            if text not in self._said:
+                kind = ConvergenceWarning if text == NOT_CONVERGED else MacomssWarning
+                warnings.warn(text, kind, stacklevel=3)

@@ -3,15 +3,15 @@
 from collections.abc import Callable, Generator, Mapping, Sequence
 from typing import TypeVar
 
-from macomss.arrays import Sums
-from macomss.census import make_offer, take_census
+from macomss.columns.census import make_offer, take_census
+from macomss.columns.schema import Schema
+from macomss.columns.table import Table
+from macomss.filling.site_model import SiteModel, localise
+from macomss.fitting.plan import plan
+from macomss.numerics.arrays import Sums
+from macomss.numerics.parallel import serial_blas
 from macomss.options import FitOptions
-from macomss.parallel import serial_blas
-from macomss.plan import plan
-from macomss.schema import Schema
-from macomss.site_model import SiteModel, localise
 from macomss.statistics import Request, Responder
-from macomss.table import Table
 
 Result = TypeVar("Result")
 Progress = Callable[[int, Request], None]

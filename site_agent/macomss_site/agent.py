@@ -4,13 +4,13 @@ import logging
 import threading
 
 from macomss.errors import FormatError, MacomssError
-from macomss.wire.address import RefusedError
-from macomss_site.backoff import Backoff
-from macomss_site.delivery import Delivery
+from macomss.protocol.wire.address import RefusedError
+from macomss_site.release.backoff import Backoff
 from macomss_site.release.participation import Participation
 from macomss_site.release.run_folder import run_folders
-from macomss_site.shelves import clear_scratch
+from macomss_site.results.delivery import Delivery
 from macomss_site.site import Site
+from macomss_site.store.scratch import clear_scratch
 
 log = logging.getLogger(__name__)
 
@@ -62,7 +62,7 @@ class Agent:
         for run in runs:
             busy = sum(not participation.ended.is_set() for participation, _ in self._following.values())
             if run not in self._following and busy < MOST_RUNS_AT_ONCE:
-                participation = Participation(self._site, run, self._delivery)
+                participation = Participation(self._site, run, self._delivery.collect)
                 thread = threading.Thread(target=participation.follow, name=f"run {run}", daemon=True)
                 self._following[run] = participation, thread
                 thread.start()

@@ -16,8 +16,8 @@ import polars as pl
 
 from macomss.errors import FederationError, InputError, MacomssError
 from macomss.options import Fill, FitOptions
-from macomss.wire.fields import Message, check_name, parse
-from macomss.wire.to_site import RunStatus
+from macomss.protocol.wire.fields import Message, check_name, parse
+from macomss.protocol.wire.to_site import RunStatus
 from macomss_site.messages import (
     MODEL_HEADER,
     NOTICES_HEADER,

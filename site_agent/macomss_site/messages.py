@@ -4,9 +4,9 @@ from datetime import datetime
 
 from pydantic import Field
 
+from macomss.columns.summary import Trust
 from macomss.frames.column import Role
-from macomss.summary import Trust
-from macomss.wire.fields import Problem, Reply
+from macomss.protocol.wire.fields import Problem, Reply
 
 MODEL_HEADER = "Macomss-Model-Version"
 NOTICES_HEADER = "Macomss-Notices"

@@ -7,40 +7,25 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+from macomss.columns.schema import Schema, load_schema
 from macomss.options import FitOptions
-from macomss.schema import Schema, load_schema
-from macomss.secure.files import write_private
-from macomss.wire.address import RefusedError, UnreachableError
-from macomss.wire.fields import RUN_PATTERN, plain
-from macomss.wire.from_site import RunWish
-from macomss.wire.to_site import RunStatus, Studies, Study
-from macomss_site.backoff import Backoff
-from macomss_site.release.link import Link
-from macomss_site.release.policy import Policy, load_policy
-from macomss_site.shelves import MissingError, ModelShelf, TableShelf, scratch, study_folder
-from macomss_site.state import State, read_record, write_record
+from macomss.protocol.secure.files import write_private
+from macomss.protocol.wire.address import RefusedError, UnreachableError
+from macomss.protocol.wire.fields import RUN_PATTERN, plain
+from macomss.protocol.wire.from_site import RunWish
+from macomss.protocol.wire.to_site import RunStatus, Studies, Study
+from macomss_site.release.backoff import Backoff
+from macomss_site.release.participant import Participant
+from macomss_site.store.scratch import scratch
+from macomss_site.store.state import MissingError, read_record, study_folder, write_record
 
 
-class Site:
-    """Thread-safe. Several processes may open the same folder; one of them may be its agent."""
+class Site(Participant):
+    """Adds the studies, their schemas and their runs."""
 
-    def __init__(
-        self, folder: Path, *, policy_file: Path | None = None, scheduler: str | None = None
-    ) -> None:
-        self.state = State(folder)
-        membership = self.state.membership()
-        self.name, self.scheduler = membership.site, scheduler
-        self.tables = TableShelf(self.state, scheduler=scheduler)
-        self.models = ModelShelf(self.state)
-        self.link = Link(membership.coordinator, self.state.identity)
-        self._policy_file = policy_file or self.state.policy_file
-        self._studies_file = self.state.folder / "studies.json"
-
-    def close(self) -> None:
-        self.link.close()
-
-    def policy(self) -> Policy:
-        return load_policy(self._policy_file)
+    @property
+    def _studies_file(self) -> Path:
+        return self.state.folder / "studies.json"
 
     def studies(self, *, refresh: bool = True) -> tuple[Study, ...]:
         """The site's studies. Without `refresh`, or with the coordinator away, as they were last seen."""
@@ -118,7 +103,7 @@ class Site:
     def run_status(self, run: str, *, wait: float = 0) -> RunStatus:
         """Waits up to `wait` seconds for the run to end, riding out a restart of the coordinator.
 
-        Once a run has finished, its model is on this site's shelf.
+        Once a run has finished, its model is on this site's store.
         """
         if not re.fullmatch(RUN_PATTERN, run):
             raise MissingError(f"There is no run {plain(run)[:100]}.")

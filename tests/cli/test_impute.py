@@ -10,10 +10,10 @@ import numpy as np
 import polars as pl
 import pytest
 
+from macomss_cli.demo.synthetic import departments, errors, write_departments
 from macomss_cli.main import main
-from macomss_cli.synthetic import departments, errors, write_departments
+from tests.support.paths import ROOT
 
-ROOT = Path(__file__).parents[2]
 PAPER = "--method macomss --weights stacked --raw-scale --denoise --fill expected --id row"
 
 

@@ -4,12 +4,12 @@ from contextlib import closing, contextmanager
 import httpx
 import pytest
 
-from macomss.secure.keys import Identity, new_token
-from macomss.wire.address import Address
-from macomss.wire.admin import NewInvitation
-from macomss.wire.signing import present_key
-from macomss_cli.coordinator_client import Admin
-from macomss_cli.serving import Listener
+from macomss.protocol.secure.keys import Identity, new_token
+from macomss.protocol.wire.address import Address
+from macomss.protocol.wire.admin import NewInvitation
+from macomss.protocol.wire.signing import present_key
+from macomss_cli.coordinator.client import Admin
+from macomss_cli.listener import Listener
 from macomss_coordinator.app import create_app
 from macomss_coordinator.coordinator import Coordinator
 from macomss_coordinator.store.database import sqlite_url
@@ -29,7 +29,7 @@ class Served:
         self._thread = threading.Thread(
             target=listener.serve,
             args=(self.app, self._stop),
-            kwargs={"closing": self.core.engine.bell.close},
+            kwargs={"closing": self.core.engine.long_poll.close},
         )
         self._thread.start()
         self.admin = Admin(Address(url=self.url), self.token)

@@ -8,13 +8,13 @@ from types import SimpleNamespace
 import pytest
 from fastapi.routing import iter_route_contexts
 
-from macomss.offer import Offer
-from macomss.secure.keys import Identity, digest
-from macomss.wire.address import RefusedError
-from macomss.wire.admin import NewInvitation, NewStudy, NewToken, Revocation
-from macomss.wire.from_site import Declaration, Receipt, Refusal, RunWish
-from macomss.wire.limits import FAILED_LOG_INS, MAX_MESSAGE_BYTES
-from macomss.wire.signing import STAMP_HEADER, present_key, sign_offer
+from macomss.columns.offer import Offer
+from macomss.protocol.limits import FAILED_LOG_INS, MAX_MESSAGE_BYTES
+from macomss.protocol.secure.keys import Identity, digest
+from macomss.protocol.wire.address import RefusedError
+from macomss.protocol.wire.admin import NewInvitation, NewStudy, NewToken, Revocation
+from macomss.protocol.wire.from_site import Declaration, Receipt, Refusal, RunWish
+from macomss.protocol.wire.signing import STAMP_HEADER, present_key, sign_offer
 from macomss_site.release import link as link_module
 from tests.support.federation import eventually
 

@@ -13,9 +13,9 @@ import schemathesis
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
-from macomss.secure.keys import digest
-from macomss.wire import signing
-from macomss.wire.admin import NewInvitation, NewStudy
+from macomss.protocol.secure.keys import digest
+from macomss.protocol.wire import signing
+from macomss.protocol.wire.admin import NewInvitation, NewStudy
 
 EXAMPLES = int(os.environ.get("MACOMSS_TEST_EXAMPLES", "3"))
 
@@ -23,7 +23,7 @@ EXAMPLES = int(os.environ.get("MACOMSS_TEST_EXAMPLES", "3"))
 def test_no_request_causes_a_server_error(serve):
     with serve() as served, requests.Session() as session:
         session.trust_env = False
-        served.core.engine.bell.close()  # so that no long poll waits
+        served.core.engine.long_poll.close()  # so that no long poll waits
         north, _ = served.join("north"), served.join("south")
         north.studies()
         served.admin.create_study(NewStudy(name="study", sites=("north", "south")))

@@ -4,12 +4,12 @@ import threading
 
 from sqlalchemy import create_engine, make_url
 
+from macomss.columns.offer import Offer
 from macomss.errors import InputError
-from macomss.offer import Offer
-from macomss.secure.keys import digest
-from macomss.wire.admin import NewStudy
-from macomss.wire.from_site import Declaration
-from macomss.wire.signing import sign_offer
+from macomss.protocol.secure.keys import digest
+from macomss.protocol.wire.admin import NewStudy
+from macomss.protocol.wire.from_site import Declaration
+from macomss.protocol.wire.signing import sign_offer
 
 
 def test_a_run_that_is_computing_holds_up_no_request(served, monkeypatch):
@@ -20,7 +20,7 @@ def test_a_run_that_is_computing_holds_up_no_request(served, monkeypatch):
         release.wait(60)
         raise InputError("Too late to matter.")
 
-    monkeypatch.setattr("macomss_coordinator.engine.conductor.plan", slow_plan)
+    monkeypatch.setattr("macomss_coordinator.engine.runner.plan", slow_plan)
     north = served.join("north")
     served.admin.create_study(NewStudy(name="study", sites=("north",)))
     run = served.admin.start("study").id

@@ -10,9 +10,9 @@ from sqlalchemy import select, text
 
 from macomss.errors import FormatError, InputError
 from macomss.options import FitOptions
-from macomss.secure.files import StorageError
-from macomss.wire.address import RefusedError
-from macomss.wire.admin import NewInvitation, NewRun, NewStudy
+from macomss.protocol.secure.files import StorageError
+from macomss.protocol.wire.address import RefusedError
+from macomss.protocol.wire.admin import NewInvitation, NewRun, NewStudy
 from macomss_coordinator.store.database import Database
 from macomss_coordinator.store.tables import Base, SiteRow
 

@@ -12,8 +12,8 @@ import pytest
 import yaml
 from sqlalchemy import make_url
 
-from macomss.wire.address import Address
-from macomss_cli.coordinator_client import Admin
+from macomss.protocol.wire.address import Address
+from macomss_cli.coordinator.client import Admin
 from tests.support.browser import program
 from tests.support.containers import COMPOSE, ROOT, SERVICES, Image, Stack, instructions, mounts
 from tests.support.postgres import postgres_server  # noqa: F401

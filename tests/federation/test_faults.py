@@ -11,9 +11,9 @@ from collections import defaultdict
 
 import pytest
 
-from macomss.wire.admin import NewRun
+from macomss.protocol.wire.admin import NewRun
 from macomss_site.release.ledger import Ledger
-from macomss_site.state import State
+from macomss_site.store.state import State
 from tests.support.federation import COLUMNS, eventually, patients
 from tests.support.postgres import postgres_server, postgres_url  # noqa: F401
 from tests.support.wiretap import Lost, TappedFederation

@@ -20,10 +20,11 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from macomss.errors import InputError
-from macomss.wire.address import Address
+from macomss.protocol.wire.address import Address
 from tests.support.federation import COLUMNS, eventually, macomss, patients, read_csv, write_csv
+from tests.support.paths import ROOT
 
-PAGE = Path(__file__).parents[2] / "docs" / "federation.md"
+PAGE = ROOT / "docs" / "federation.md"
 TABLES = {"north": patients(120, seed=1), "south": patients(80, seed=2, columns=COLUMNS[:4])}
 
 

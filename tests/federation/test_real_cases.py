@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from macomss.columns.schema import Schema
 from macomss.options import FillOptions, FitOptions
 from macomss.pooled import fit_tables
-from macomss.schema import Schema
-from macomss_site.tables import open_table, write_outputs
+from macomss_site.results.folder import write_outputs
+from macomss_site.tables import open_table
 from tests.support.federation import Federation
 
 SCHEMA = Schema(id="patient_id", keep=("outcome",))

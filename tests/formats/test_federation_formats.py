@@ -10,14 +10,14 @@ import numpy as np
 import pytest
 
 from macomss.errors import FormatError, PolicyError
-from macomss.secure.shares import Masker, Tally, exchange_key
+from macomss.protocol.secure.shares import Masker, Tally, exchange_key
 from macomss.statistics import Total
 from macomss_coordinator.coordinator import Coordinator
 from macomss_coordinator.store.database import sqlite_url
-from macomss_site.delivery import Completion
 from macomss_site.release.history import History
 from macomss_site.release.ledger import Ledger
 from macomss_site.release.peers import Peers
+from macomss_site.results.delivery import Completion
 from macomss_site.site import Site
 from macomss_site.tables import open_table
 from tests.support.federation import COLUMNS, SCHEMA, eventually, patients, write_csv

@@ -4,8 +4,9 @@ import re
 import tomllib
 from pathlib import Path
 
-from macomss.schema import load_schema, parse_schema
+from macomss.columns.schema import load_schema, parse_schema
 from macomss_site.tables import Snapshot, open_table
+from tests.support.paths import ROOT
 from tests.support.tables import complete, meaning, read_rows
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -32,7 +33,7 @@ def test_a_stored_schema_reads_the_snapshots_own_rows_as_it_did(tmp_path):
 
 
 def test_the_schemas_in_the_manual_are_valid():
-    page = (Path(__file__).parents[2] / "docs" / "tables.md").read_text()
+    page = (ROOT / "docs" / "tables.md").read_text()
     blocks = re.findall(r"```toml\n(.*?)```", page, re.DOTALL)
     wide, long = (parse_schema(tomllib.loads(block), origin="The manual") for block in blocks)
     assert (wide.for_site("south").id, long.long.rule) == ("MRN", "mean")

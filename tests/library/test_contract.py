@@ -7,10 +7,10 @@ import polars as pl
 import pytest
 
 from macomss import Imputer, InputError, MacomssWarning
+from macomss.columns.table import Cells
+from macomss.filling.site_model import SiteModel
 from macomss.options import FillOptions
-from macomss.site_model import SiteModel
-from macomss.table import Cells
-from macomss_cli.synthetic import ID, OUTCOME, departments
+from macomss_cli.demo.synthetic import ID, OUTCOME, departments
 from tests.support.matrices import estimates, fit, low_rank, nmse, table
 
 pytestmark = [
@@ -62,7 +62,7 @@ def test_chunks_and_threads_do_not_change_the_result(method, monkeypatch):
     whole = estimates(fit(tables, method=method), tables)
     np.testing.assert_array_equal(estimates(fit(tables, method=method), tables), whole)
     monkeypatch.setenv("MACOMSS_THREADS", "3")
-    monkeypatch.setattr("macomss.table.chunk_rows", lambda _: 97)
+    monkeypatch.setattr("macomss.columns.table.chunk_rows", lambda _: 97)
     np.testing.assert_allclose(estimates(fit(tables, method=method), tables), whole, atol=1e-6)
 
 

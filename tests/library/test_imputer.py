@@ -13,8 +13,8 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
+import macomss.analysis.rubin
 import macomss.imputer
-import macomss.rubin
 from macomss import FormatError, Imputer, InputError, pool
 from tests.support.matrices import fit, low_rank, table
 
@@ -24,7 +24,7 @@ TRUTH, Y = low_rank(300, 6)
 NAMES = [f"x{j}" for j in range(6)]
 
 
-@pytest.mark.parametrize("module", [macomss.imputer, macomss.rubin])
+@pytest.mark.parametrize("module", [macomss.imputer, macomss.analysis.rubin])
 def test_the_examples_in_docstrings_run(module):
     result = doctest.testmod(module)
     assert result.attempted

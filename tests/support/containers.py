@@ -18,8 +18,8 @@ from pathlib import Path
 import yaml
 
 from tests.support.federation import eventually
+from tests.support.paths import ROOT
 
-ROOT = Path(__file__).parents[2]
 COMPOSE = yaml.safe_load((ROOT / "docker-compose.yml").read_text())
 SERVICES = COMPOSE["services"]
 

@@ -8,10 +8,10 @@ from contextlib import closing
 
 import numpy as np
 
+from macomss.columns.schema import Schema
 from macomss.options import FitOptions
-from macomss.schema import Schema
-from macomss.wire.admin import NewRun, NewStudy
-from macomss_cli.processes import LocalFederation
+from macomss.protocol.wire.admin import NewRun, NewStudy
+from macomss_cli.local.federation import LocalFederation
 from macomss_site.site import Site
 
 COLUMNS = ("age", "pulse", "pressure", "glucose", "sodium", "lactate")

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from macomss.columns.schema import Schema
+from macomss.columns.table import Cells, LocalColumn, MemoryTable, content_keys
 from macomss.options import FillOptions, FitOptions
 from macomss.pooled import fit_tables
-from macomss.schema import Schema
-from macomss.table import Cells, LocalColumn, MemoryTable, content_keys
 
 
 def low_rank(rows, columns, *, rank=3, noise=0.3, blanks=0.1, seed=0):

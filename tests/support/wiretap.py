@@ -8,11 +8,11 @@ from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-from macomss.secure.shares import Tally
+from macomss.protocol.secure.shares import Tally
+from macomss.protocol.wire.address import Address
+from macomss.protocol.wire.signing import STAMP_HEADER
 from macomss.statistics import decode_request
-from macomss.wire.address import Address
-from macomss.wire.signing import STAMP_HEADER
-from macomss_site.state import State
+from macomss_site.store.state import State
 from tests.support.federation import Federation
 
 

@@ -5,9 +5,9 @@ from typing import Annotated
 from fastapi import Query, Request, Response
 from starlette.concurrency import run_in_threadpool
 
-from macomss.wire.admin import NewRun
-from macomss.wire.from_site import Hold, NewKey, Receipt, Refusal, RunWish, SignedOffer
-from macomss.wire.to_site import Agenda, Offers, RunSpec, RunStatus, Studies, Task, Welcome
+from macomss.protocol.wire.admin import NewRun
+from macomss.protocol.wire.from_site import Hold, NewKey, Receipt, Refusal, RunWish, SignedOffer
+from macomss.protocol.wire.to_site import Agenda, Offers, RunSpec, RunStatus, Studies, Task, Welcome
 from macomss_coordinator.api.guards import (
     BINARY,
     Caller,
@@ -51,7 +51,7 @@ def start_own_run(core: Core, site: Caller, study: StudyPath, wish: RunWish) -> 
 async def read_agenda(
     core: Core, site: Caller, wait: Wait = 0, cursor: Annotated[str | None, Query(max_length=64)] = None
 ) -> Agenda:
-    return await core.desk.agenda(site, cursor=cursor, seconds=wait)
+    return await core.submissions.agenda(site, cursor=cursor, seconds=wait)
 
 
 @router.get("/runs/{run}")
@@ -63,32 +63,32 @@ async def watch_own_run(core: Core, site: Caller, run: RunPath, wait: Wait = 0) 
 
 @router.get("/runs/{run}/task")
 async def read_task(core: Core, site: Caller, run: RunPath, wait: Wait = 0) -> Task:
-    return await core.desk.task(site, run, seconds=wait)
+    return await core.submissions.task(site, run, seconds=wait)
 
 
 @router.get("/runs/{run}/spec", response_model=RunSpec)
 async def read_spec(core: Core, site: Caller, run: RunPath) -> Response:
-    return Response(core.desk.spec(site, run), media_type="application/json")
+    return Response(core.submissions.spec(site, run), media_type="application/json")
 
 
 @router.put("/runs/{run}/hold", status_code=204)
 def report_hold(core: Core, site: Caller, run: RunPath, hold: Hold) -> None:
-    core.desk.hold(site, run, hold)
+    core.submissions.hold(site, run, hold)
 
 
 @router.put("/runs/{run}/offer", status_code=204)
 def send_offer(core: Core, site: Caller, run: RunPath, offer: SignedOffer) -> None:
-    core.desk.accept_offer(site, run, offer)
+    core.submissions.accept_offer(site, run, offer)
 
 
 @router.get("/runs/{run}/offers")
 def read_signed_offers(core: Core, site: Caller, run: RunPath) -> Offers:
-    return core.desk.offers(site, run)
+    return core.submissions.offers(site, run)
 
 
 @router.get("/runs/{run}/rounds/{number}/request", response_class=Response, responses=BINARY)
 async def read_request(core: Core, site: Caller, run: RunPath, number: NumberPath) -> Response:
-    return Response(core.desk.request(site, run, number), media_type=_OCTETS)
+    return Response(core.submissions.request(site, run, number), media_type=_OCTETS)
 
 
 @router.put(
@@ -98,19 +98,19 @@ async def read_request(core: Core, site: Caller, run: RunPath, number: NumberPat
 )
 async def send_share(core: Core, site: Caller, run: RunPath, number: NumberPath, request: Request) -> None:
     """A safetensors file of masked 128-bit numbers."""
-    await run_in_threadpool(core.desk.accept_share, site, run, number, await request.body())
+    await run_in_threadpool(core.submissions.accept_share, site, run, number, await request.body())
 
 
 @router.get("/runs/{run}/model", response_class=Response, responses=BINARY)
 def collect_model(core: Core, site: Caller, run: RunPath) -> Response:
-    return Response(core.desk.model(site, run), media_type=_OCTETS)
+    return Response(core.submissions.model(site, run), media_type=_OCTETS)
 
 
 @router.put("/runs/{run}/receipt", status_code=204)
 def send_receipt(core: Core, site: Caller, run: RunPath, receipt: Receipt) -> None:
-    core.desk.accept_receipt(site, run, receipt)
+    core.submissions.accept_receipt(site, run, receipt)
 
 
 @router.put("/runs/{run}/refusal", status_code=204)
 def send_refusal(core: Core, site: Caller, run: RunPath, refusal: Refusal) -> None:
-    core.desk.accept_refusal(site, run, refusal)
+    core.submissions.accept_refusal(site, run, refusal)

@@ -9,13 +9,13 @@ from fastapi.security import APIKeyHeader, HTTPBearer
 from fastapi.security.utils import get_authorization_scheme_param
 from starlette.concurrency import run_in_threadpool
 
-from macomss.secure.keys import digest
-from macomss.wire.fields import RUN_PATTERN, STUDY_PATTERN, Problem
-from macomss.wire.limits import LONG_POLL_SECONDS, MAX_ARRAY_BYTES, PROTOCOL
-from macomss.wire.signing import PROTOCOL_HEADER, SIGNATURE_HEADER, STAMP_HEADER
+from macomss.protocol.limits import LONG_POLL_SECONDS, MAX_ARRAY_BYTES, PROTOCOL
+from macomss.protocol.secure.keys import digest
+from macomss.protocol.wire.fields import RUN_PATTERN, STUDY_PATTERN, Problem
+from macomss.protocol.wire.signing import PROTOCOL_HEADER, SIGNATURE_HEADER, STAMP_HEADER
 from macomss_coordinator.api.traffic import allow_body
 from macomss_coordinator.coordinator import Coordinator
-from macomss_coordinator.refusals import RequestError, UnknownCallerError
+from macomss_coordinator.errors import RequestError, UnknownCallerError
 
 _SMALL_BODY = 1 << 16  # hashed on the event loop
 

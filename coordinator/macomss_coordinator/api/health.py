@@ -3,8 +3,8 @@
 from fastapi import APIRouter
 
 from macomss import __version__
-from macomss.wire.admin import Health
-from macomss.wire.limits import PROTOCOL
+from macomss.protocol.limits import PROTOCOL
+from macomss.protocol.wire.admin import Health
 from macomss_coordinator.api.guards import Core
 
 router = APIRouter(prefix="/v1/health", tags=["health"])

@@ -5,7 +5,7 @@ from typing import Annotated
 from fastapi import Query, Response
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from macomss.wire.admin import AuditEntry, IssuedToken, NewToken, Revocation, TokenView
+from macomss.protocol.wire.admin import AuditEntry, IssuedToken, NewToken, Revocation, TokenView
 from macomss_coordinator.api.guards import Caller, Core, UserRoute, guarded_router
 
 router = guarded_router(UserRoute, "oversight")

@@ -10,9 +10,9 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from macomss.errors import MacomssError
-from macomss.secure.files import StorageError
-from macomss.wire.fields import Problem, faults, plain
-from macomss_coordinator.refusals import RequestError
+from macomss.protocol.secure.files import StorageError
+from macomss.protocol.wire.fields import Problem, faults, plain
+from macomss_coordinator.errors import RequestError
 
 log = logging.getLogger(__name__)
 

@@ -10,7 +10,7 @@ from jinja2 import Environment
 from starlette.concurrency import run_in_threadpool
 
 from macomss_coordinator.api.guards import GuardedRoute, address_of, coordinator_of
-from macomss_coordinator.refusals import UnknownCallerError
+from macomss_coordinator.errors import UnknownCallerError
 
 _PAGE = """<!doctype html><html lang="en"><meta charset="utf-8"><title>{{ info.title }}</title>
 <h1>{{ info.title }} {{ info.version }}</h1>

@@ -5,9 +5,9 @@ from typing import Annotated
 from fastapi import Query
 from starlette.concurrency import run_in_threadpool
 
-from macomss.offer import Offer
-from macomss.wire.admin import NewRun, RunBrief, RunView
-from macomss.wire.fields import STUDY_PATTERN
+from macomss.columns.offer import Offer
+from macomss.protocol.wire.admin import NewRun, RunBrief, RunView
+from macomss.protocol.wire.fields import STUDY_PATTERN
 from macomss_coordinator.api.guards import Caller, Core, RunPath, StudyPath, UserRoute, Wait, guarded_router
 
 router = guarded_router(UserRoute, "runs")

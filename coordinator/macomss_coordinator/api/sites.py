@@ -1,6 +1,6 @@
 """Sites, as administrators see them."""
 
-from macomss.wire.admin import Invitation, NewInvitation, Revocation, SiteView
+from macomss.protocol.wire.admin import Invitation, NewInvitation, Revocation, SiteView
 from macomss_coordinator.api.guards import Caller, Core, UserRoute, guarded_router
 
 router = guarded_router(UserRoute, "sites", prefix="/sites")

@@ -2,7 +2,7 @@
 
 from fastapi import Response
 
-from macomss.wire.admin import ModelBrief, ModelView, NewStudy, StudyView
+from macomss.protocol.wire.admin import ModelBrief, ModelView, NewStudy, StudyView
 from macomss_coordinator.api.guards import (
     BINARY,
     Caller,

@@ -7,7 +7,7 @@ from starlette.datastructures import Headers
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from macomss.wire.limits import MAX_MESSAGE_BYTES
+from macomss.protocol.limits import MAX_MESSAGE_BYTES
 from macomss_coordinator.metrics import Metrics
 
 log = logging.getLogger(__name__)

@@ -8,14 +8,14 @@ from fastapi import APIRouter, Form, Request, Response
 
 from macomss.errors import InputError, MacomssError
 from macomss.options import Method
-from macomss.wire.admin import NewInvitation, NewRun, Revocation
-from macomss.wire.fields import build
+from macomss.protocol.wire.admin import NewInvitation, NewRun, Revocation
+from macomss.protocol.wire.fields import build
 from macomss_coordinator.api.guards import Core, RunPath, StudyPath
-from macomss_coordinator.dashboard.access import AdminRoute, Browser
+from macomss_coordinator.dashboard.guards import AdminRoute, Browser
 from macomss_coordinator.dashboard.pages import roll
 from macomss_coordinator.dashboard.rendering import stamp
 from macomss_coordinator.dashboard.study_form import StudyForm
-from macomss_coordinator.dashboard.visits import Notice
+from macomss_coordinator.dashboard.visitors import Notice
 
 router = APIRouter(route_class=AdminRoute)
 

@@ -5,11 +5,11 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Query, Response
 from fastapi.responses import HTMLResponse
 
-from macomss.summary import Summary
+from macomss.columns.summary import Summary
 from macomss_coordinator.api.guards import Core, NumberPath, RunPath, StudyPath
 from macomss_coordinator.coordinator import Coordinator
-from macomss_coordinator.dashboard.access import Browser, VisitorRoute
-from macomss_coordinator.dashboard.portrait import Portrait, annotated
+from macomss_coordinator.dashboard.guards import Browser, VisitorRoute
+from macomss_coordinator.dashboard.model_view import ModelPage, annotated
 from macomss_coordinator.dashboard.report import render_report
 from macomss_coordinator.dashboard.study_form import StudyForm
 from macomss_coordinator.dashboard.timeline import Timeline
@@ -47,7 +47,7 @@ def study(core: Core, screen: Browser, study: StudyPath, version: Number = None)
         runs=core.runs.all(study=study, limit=_RECENT_RUNS),
         models=models,
         version=version,
-        portrait=Portrait(_summary(core, study, version)) if version else None,
+        model_page=ModelPage(_summary(core, study, version)) if version else None,
     )
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from macomss import __version__
-from macomss.wire.exposure import some
+from macomss.protocol.wire.exposure import some
 
 _HERE = Path(__file__).parent
 

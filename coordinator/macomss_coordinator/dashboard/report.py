@@ -8,8 +8,8 @@ from typing import Protocol
 
 from markupsafe import Markup
 
-from macomss.summary import Summary
-from macomss_coordinator.dashboard.portrait import Portrait
+from macomss.columns.summary import Summary
+from macomss_coordinator.dashboard.model_view import ModelPage
 from macomss_coordinator.dashboard.rendering import render, static
 
 
@@ -40,7 +40,7 @@ def render_report(
     return render(
         "report.html",
         title=title,
-        portrait=Portrait(summary),
+        model_page=ModelPage(summary),
         results=results or {},
         written_at=datetime.now(UTC),
         policy=policy,

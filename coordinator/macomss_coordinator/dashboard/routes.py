@@ -2,11 +2,11 @@
 
 from fastapi import FastAPI
 
-from macomss_coordinator.dashboard import actions, entrance, pages
-from macomss_coordinator.dashboard.visits import Visits
+from macomss_coordinator.dashboard import actions, login, pages
+from macomss_coordinator.dashboard.visitors import Visits
 
 
 def install(app: FastAPI) -> None:
     app.state.visits = Visits()
-    for router in (entrance.outside, entrance.inside, pages.router, actions.router):
+    for router in (login.outside, login.inside, pages.router, actions.router):
         app.include_router(router, include_in_schema=False)

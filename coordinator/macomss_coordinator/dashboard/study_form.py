@@ -5,10 +5,10 @@ from typing import Self
 from fastapi import UploadFile
 from pydantic import BaseModel
 
+from macomss.columns.schema import Schema, decode_schema
 from macomss.errors import InputError
-from macomss.schema import Schema, decode_schema
-from macomss.wire.admin import DEFAULT_DEADLINE, NewStudy
-from macomss.wire.fields import build, check_name
+from macomss.protocol.wire.admin import DEFAULT_DEADLINE, NewStudy
+from macomss.protocol.wire.fields import build, check_name
 
 
 class StudyForm(BaseModel):

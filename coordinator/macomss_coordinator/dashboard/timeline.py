@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from itertools import groupby
 
-from macomss.wire.admin import RoundView, RunView
+from macomss.protocol.wire.admin import RoundView, RunView
 from macomss_coordinator.dashboard.charts import Plot, Point, counting, logarithmic
 
 

@@ -6,10 +6,10 @@ from contextlib import suppress
 
 from sqlalchemy import select
 
-from macomss.wire.to_site import ACTIVE
-from macomss_coordinator.engine import records
-from macomss_coordinator.engine.bell import Bell
-from macomss_coordinator.engine.live import Ending, LiveRun, StoppedError
+from macomss.protocol.wire.to_site import ACTIVE
+from macomss_coordinator.engine import persistence
+from macomss_coordinator.engine.live_run import Ending, LiveRun, StoppedError
+from macomss_coordinator.engine.long_poll import LongPoll
 from macomss_coordinator.metrics import Metrics
 from macomss_coordinator.store.database import Database
 from macomss_coordinator.store.tables import RunRow
@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 class Engine:
     def __init__(self, database: Database, metrics: Metrics) -> None:
         self._database, self._metrics = database, metrics
-        self.bell = Bell()
+        self.long_poll = LongPoll()
         self._live: dict[str, LiveRun] = {}
         self._threads: list[threading.Thread] = []
         self._lock = threading.Lock()
@@ -33,13 +33,13 @@ class Engine:
                 self.launch(spec, deadline)
 
     def launch(self, spec: str, deadline: float) -> None:
-        live = LiveRun(spec, deadline, self.bell)
-        thread = threading.Thread(target=self._conduct, args=(live,), name=f"run {live.id}", daemon=True)
+        live = LiveRun(spec, deadline, self.long_poll)
+        thread = threading.Thread(target=self._run, args=(live,), name=f"run {live.id}", daemon=True)
         with self._lock:
             self._live[live.id] = live
             self._threads = [*filter(threading.Thread.is_alive, self._threads), thread]
             thread.start()
-        self.bell.ring()
+        self.long_poll.notify()
 
     def live(self, run: str) -> LiveRun | None:
         return self._live.get(run)
@@ -52,30 +52,30 @@ class Engine:
         """The first ending is the one that counts."""
         with suppress(StoppedError):
             with self._database.write() as session:
-                records.save_ending(session, live, ending, actor)
+                persistence.save_ending(session, live, ending, actor)
             self._metrics.runs.labels(ending.state).inc()
             if ending.cause:
                 log.warning("run ended early", extra={"run": live.id, "cause": ending.cause})
         live.stop()
         with self._lock:
             self._live.pop(live.id, None)
-        self.bell.ring()
+        self.long_poll.notify()
 
     def close(self) -> None:
         """Runs stay as they are stored, and go on after the next start."""
-        self.bell.close()
+        self.long_poll.close()
         for live in list(self._live.values()):
             live.stop()
         for thread in self._threads:
             thread.join(5)
 
-    def _conduct(self, live: LiveRun) -> None:
+    def _run(self, live: LiveRun) -> None:
         with suppress(StoppedError):
             try:
                 # The estimators are slow to import, and the coordinator can serve without them.
-                from macomss_coordinator.engine.conductor import Conductor
+                from macomss_coordinator.engine.runner import Runner
 
-                ending = Conductor(live, self._database, self._metrics).conduct()
+                ending = Runner(live, self._database, self._metrics).run()
             except StoppedError:
                 raise
             except Exception as error:

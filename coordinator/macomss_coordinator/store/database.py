@@ -16,8 +16,8 @@ from sqlalchemy.exc import TimeoutError as PoolTimeoutError
 from sqlalchemy.orm import Session
 
 from macomss.errors import FormatError, InputError, MissingExtraError
-from macomss.secure.files import StorageError, private_folder, storing
-from macomss.wire.fields import plain
+from macomss.protocol.secure.files import StorageError, private_folder, storing
+from macomss.protocol.wire.fields import plain
 
 
 def sqlite_url(path: Path) -> str:

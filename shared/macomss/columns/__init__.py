@@ -1,1 +1,1 @@
-"""From named, typed columns to the matrix that the estimators see, and back."""
+"""What a column is, from a site's declaration to its place in the estimators' matrix, and back."""

@@ -6,10 +6,10 @@ from typing import Any, Self
 import numpy as np
 from pydantic import model_validator
 
-from macomss.arrays import Bools, Floats, Ints
-from macomss.kernels.scaling import restore, standardise
+from macomss.numerics.arrays import Bools, Floats, Ints
+from macomss.numerics.kernels.scaling import restore, standardise
+from macomss.numerics.records import Matrix, Vector, require
 from macomss.options import Frozen
-from macomss.records import Matrix, Vector, require
 
 UNLIMITED = 1e300
 _FURTHEST_MEAN = 10.0  # standard deviations

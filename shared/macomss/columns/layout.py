@@ -6,11 +6,11 @@ from typing import Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from macomss.arrays import Bools, Ints
-from macomss.offer import Name
+from macomss.columns.offer import Name
+from macomss.columns.schema import MAX_LEVELS
+from macomss.numerics.arrays import Bools, Ints
+from macomss.numerics.records import FlagMatrix, require
 from macomss.options import MAX_COLUMNS, MAX_SITES, Frozen
-from macomss.records import FlagMatrix, require
-from macomss.schema import MAX_LEVELS
 
 
 class Levels(Frozen):

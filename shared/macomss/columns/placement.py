@@ -4,11 +4,11 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
-from macomss.arrays import Floats, Ints
 from macomss.columns.layout import Layout, Levels
+from macomss.columns.names import match
+from macomss.columns.table import LocalColumn
 from macomss.errors import InputError
-from macomss.names import match
-from macomss.table import LocalColumn
+from macomss.numerics.arrays import Floats, Ints
 
 
 class Placement:

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from macomss.columns.layout import Layout, Levels
+from macomss.columns.names import match
+from macomss.columns.offer import MAX_CODES, Offer, OfferedColumn
+from macomss.columns.schema import MAX_LEVELS, ColumnSpec, Schema
+from macomss.columns.summary import Column
 from macomss.errors import InputError
-from macomss.names import match
-from macomss.offer import MAX_CODES, Offer, OfferedColumn
 from macomss.options import MAX_COLUMNS, MAX_SITES
-from macomss.schema import MAX_LEVELS, ColumnSpec, Schema
-from macomss.summary import Column
 
 
 @dataclass(frozen=True)

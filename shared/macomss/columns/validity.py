@@ -5,9 +5,9 @@ from math import inf
 
 import numpy as np
 
-from macomss.arrays import Floats
-from macomss.kernels.scaling import confine
-from macomss.summary import Column
+from macomss.columns.summary import Column
+from macomss.numerics.arrays import Floats
+from macomss.numerics.kernels.scaling import confine
 
 
 class Validity:

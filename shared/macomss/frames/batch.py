@@ -5,17 +5,16 @@ from collections.abc import Sequence
 
 import polars as pl
 
+from macomss.columns.names import listed, match
+from macomss.columns.schema import Schema
+from macomss.columns.summary import Column
+from macomss.frames.cell_counts import CellCounts
 from macomss.frames.column import ColumnReading
-from macomss.frames.declared import Declared, declare
-from macomss.frames.notices import listed
+from macomss.frames.declarations import Declared, declare
 from macomss.frames.reading import Reading
 from macomss.frames.scanning import count_spellings, settle_marks, with_spellings
-from macomss.frames.series import columns_of, is_textual
+from macomss.frames.series import columns_of, frame_of, is_textual
 from macomss.frames.spelling import level_key
-from macomss.frames.tally import Tally
-from macomss.names import match
-from macomss.schema import Schema
-from macomss.summary import Column
 
 _NAME = "The batch"
 
@@ -45,6 +44,14 @@ def lacking(header: Sequence[str], schema: Schema, like: Reading | None) -> list
     ]
 
 
+def widened(frame: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
+    """With blank columns of these names."""
+    if not names:
+        return frame
+    blank = pl.Series([None] * frame.height)
+    return frame_of([*columns_of(frame), *[blank] * len(names)], [*frame.columns, *names])
+
+
 def _typed(declared: Declared, column: Column | None, earlier: ColumnReading | None) -> ColumnReading:
     reading = declared.reading
     if not reading.modelled:
@@ -69,7 +76,7 @@ def reading_for(
     layout = layout_for(columns, frame.columns, schema, like=like)
     cells = columns_of(frame)
     tallies = {
-        place: Tally(column)
+        place: CellCounts(column)
         for place, column in enumerate(layout)
         if column.role == "number" and is_textual(cells[place].dtype)
     }

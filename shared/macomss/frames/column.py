@@ -10,10 +10,10 @@ import polars as pl
 from numpy.typing import NDArray
 from pydantic import Field
 
-from macomss.arrays import Floats
 from macomss.frames.series import as_text, plain_numbers
 from macomss.frames.spelling import Mark, cell_text, is_blank, is_no_number, level_key, read_number
 from macomss.frames.units import unit_key
+from macomss.numerics.arrays import Floats
 from macomss.options import Frozen
 
 Role = Literal["number", "label", "id", "kept", "identifier", "date", "text", "other"]

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from macomss.arrays import Floats
+from macomss.columns.offer import MAX_CODES
+from macomss.columns.schema import MAX_LEVELS
 from macomss.frames.column import Role
 from macomss.frames.spelling import level_key, tidy
-from macomss.offer import MAX_CODES
-from macomss.schema import MAX_LEVELS
+from macomss.numerics.arrays import Floats
 
 _INDEX = re.compile(r"|unnamed: ?\d+|\.\.\.\d+|__index_level_\d+__", re.IGNORECASE)
 _THING = (

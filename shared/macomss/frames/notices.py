@@ -5,29 +5,29 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import polars as pl
 
+from macomss.columns.names import listed
+from macomss.columns.schema import Schema
+from macomss.frames.cell_counts import CellCounts
 from macomss.frames.column import CENSORED, INAPPLICABLE, STATES, STRAY, ColumnReading, States
-from macomss.frames.declared import find, passed_through
+from macomss.frames.declarations import find, passed_through
 from macomss.frames.sentinels import suspected_sentinels
 from macomss.frames.spelling import number_text
-from macomss.frames.tally import Tally
-from macomss.schema import Schema
+from macomss.numerics.arrays import Keys
 
+_IDS_COMPARED = 1 << 22
 _PASSED = {
     "identifier": "Identifiers",
     "date": "Dates",
     "text": "Free text",
     "other": "Neither numbers nor text",
 }
-_MOST_NAMED = 12
-
-
-def listed(names: Sequence[str]) -> str:
-    more = f" and {len(names) - _MOST_NAMED:,} more" if len(names) > _MOST_NAMED else ""
-    return ", ".join(f"'{name}'" for name in names[:_MOST_NAMED]) + more
 
 
 def layout_notices(
-    layout: Sequence[ColumnReading], schema: Schema, sample: Sequence[pl.Series], tallies: Mapping[int, Tally]
+    layout: Sequence[ColumnReading],
+    schema: Schema,
+    sample: Sequence[pl.Series],
+    tallies: Mapping[int, CellCounts],
 ) -> Iterator[str]:
     for role, kind in _PASSED.items():
         if names := [column.source for column in layout if column.role == role]:
@@ -56,16 +56,20 @@ def layout_notices(
                 )
 
 
-class StateCounts:
-    """How many cells of each modelled column are in each state, and the row of the first stray."""
+class CellNotices:
+    """What shows only once the cells are read: strays, censored values and repeated ids."""
 
     def __init__(self, layout: Sequence[ColumnReading]) -> None:
         self._columns = [column for column in layout if column.modelled]
         self._first_stray = np.zeros(len(self._columns), np.int64)
         self._rows = 0
+        self._ids = [column.source for column in layout if column.role == "id"]
+        self._keys: list[Keys] = []
         self.counts = np.zeros((STATES, len(self._columns)), np.int64)
 
-    def add(self, states: States) -> None:
+    def add(self, states: States, keys: Keys | None = None) -> None:
+        if keys is not None and self._ids and self._rows < _IDS_COMPARED:
+            self._keys.append(keys)
         for state in range(int(states.max(initial=0)) + 1):
             found = states == state
             if state == STRAY:
@@ -89,3 +93,9 @@ class StateCounts:
         ):
             if names := [self._columns[index].source for index in np.flatnonzero(self.counts[state])]:
                 yield f"{words}, in {listed(names)}."
+        keys = np.concatenate([np.zeros(0, np.uint64), *self._keys])
+        if repeats := len(keys) - len(np.unique(keys)):
+            yield (
+                f"{repeats:,} row(s) repeat an earlier row's {listed(self._ids)}. Each row is filled on its "
+                "own."
+            )

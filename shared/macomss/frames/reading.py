@@ -1,21 +1,18 @@
 """How a whole table is read: from its cells to numbers, and from fills back to its cells."""
 
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 import polars as pl
 from pydantic import Field
 
-from macomss.arrays import Floats, Keys
+from macomss.columns.table import LocalColumn, content_keys, text_key
 from macomss.errors import InputError
-from macomss.fills import Fills, Target
 from macomss.frames.column import ColumnReading, States
-from macomss.frames.completion import Completion
 from macomss.frames.series import as_text, columns_of
 from macomss.frames.spelling import Mark
-from macomss.options import FillOptions, Frozen
-from macomss.table import Cells, LocalColumn, content_keys, text_key
+from macomss.numerics.arrays import Floats, Keys
+from macomss.options import Frozen
 
 
 class Reading(Frozen):
@@ -56,17 +53,3 @@ class Reading(Frozen):
         if unnamed := [row for row, text in enumerate(ids) if not text]:
             keys[unnamed] = content_keys(self.columns, values[unnamed])
         return keys
-
-    def cells(self, frame: pl.DataFrame) -> Cells:
-        values, _ = self.parse(frame)
-        return Cells(values, self.keys(frame, values))
-
-    def complete(
-        self, frame: pl.DataFrame, targets: Sequence[Target], fills: Fills, options: FillOptions
-    ) -> pl.DataFrame:
-        """The rows with their blanks filled and the absent columns appended."""
-        return Completion(self.layout, frame, self.parse(frame)[1], targets).table(fills, options)
-
-    def mask(self, frame: pl.DataFrame, targets: Sequence[Target], fills: Fills) -> pl.DataFrame:
-        """The completed table's shape, with 1 where a blank was filled and 0 elsewhere. The id is kept."""
-        return Completion(self.layout, frame, self.parse(frame)[1], targets).mask(fills)

@@ -7,18 +7,18 @@ from itertools import chain
 import numpy as np
 import polars as pl
 
+from macomss.columns.offer import MAX_CODES
+from macomss.columns.schema import MAX_LEVELS, Schema
 from macomss.errors import InputError
+from macomss.frames.cell_counts import MANY, CellCounts, Sample, column_mark, proven_mark, value_counts
 from macomss.frames.column import BLANK, INAPPLICABLE, ColumnReading, Role
-from macomss.frames.declared import Declared, declare
+from macomss.frames.declarations import Declared, declare
+from macomss.frames.errors import CellError
 from macomss.frames.identifiers import number_role, text_role
-from macomss.frames.located import CellError
 from macomss.frames.notices import layout_notices
 from macomss.frames.reading import Reading
 from macomss.frames.series import as_text, columns_of, is_textual, plain_numbers
 from macomss.frames.spelling import Mark, level_key
-from macomss.frames.tally import MANY, Sample, Tally, column_mark, proven_mark, value_counts
-from macomss.offer import MAX_CODES
-from macomss.schema import MAX_LEVELS, Schema
 
 Frames = Callable[[], Iterable[pl.DataFrame]]
 
@@ -40,7 +40,7 @@ def scan(frames: Frames, schema: Schema, *, name: str, semicolons: bool = False)
             column=schema.id,
         )
     tallies = {
-        place: Tally(column.reading)
+        place: CellCounts(column.reading)
         for place, (column, dtype) in enumerate(zip(declared, first.dtypes, strict=True))
         if is_textual(dtype) and column.reading.role == "number" and not column.reading.recoding
     }
@@ -75,7 +75,7 @@ def scan(frames: Frames, schema: Schema, *, name: str, semicolons: bool = False)
     return Reading(layout=tuple(layout), rows=sample.rows, decimal=decimal, notices=tuple(notices))
 
 
-def _is_numeric(tally: Tally, sample: pl.Series) -> bool:
+def _is_numeric(tally: CellCounts, sample: pl.Series) -> bool:
     """Whether a text column holds numbers, perhaps with stray words, rather than levels or prose."""
     if _typed_unit(tally):
         return True
@@ -91,7 +91,7 @@ def _is_numeric(tally: Tally, sample: pl.Series) -> bool:
     return numbers.n_unique() > min(MAX_CODES, max(2, len(numbers) / 2))
 
 
-def _typed_unit(tally: Tally) -> str | None:
+def _typed_unit(tally: CellCounts) -> str | None:
     """The unit that most cells carry, as in "80.5 kg". A few doses such as "10 mg" are levels instead."""
     unit, count = max(tally.units.items(), key=lambda item: (item[1], item[0]), default=("", 0))
     varied = len(tally.spellings) > min(MAX_CODES, max(2, tally.words / 2))
@@ -100,7 +100,7 @@ def _typed_unit(tally: Tally) -> str | None:
 
 def settle_marks(
     frames: Frames,
-    tallies: Mapping[int, Tally],
+    tallies: Mapping[int, CellCounts],
     declared: Mark | None,
     name: str,
     *,
@@ -130,7 +130,7 @@ def count_spellings(frames: Frames, places: Sequence[int]) -> dict[int, Counter[
     return counts
 
 
-def _spelled_as(reading: ColumnReading, tally: Tally | None, decimal: Mark) -> ColumnReading:
+def _spelled_as(reading: ColumnReading, tally: CellCounts | None, decimal: Mark) -> ColumnReading:
     suffix = reading.suffix or (tally and _typed_unit(tally)) or ""
     if (suffix, decimal) == (reading.suffix, reading.decimal):
         return reading

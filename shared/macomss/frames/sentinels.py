@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
-from macomss.arrays import Floats
 from macomss.frames.spelling import number_text
+from macomss.numerics.arrays import Floats
 
 _CUSTOMARY = re.compile(r"-[1-9]|-?(99+[0-9]?|88+|77+)(\.9+)?")
 

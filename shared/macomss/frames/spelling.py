@@ -6,7 +6,7 @@ import unicodedata
 from functools import lru_cache
 from typing import Literal, NamedTuple
 
-from macomss.names import fold
+from macomss.columns.names import fold
 
 Mark = Literal[".", ","]
 

@@ -4,15 +4,15 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from macomss.arrays import Floats, Ints, Sums
 from macomss.columns.encoding import Encoding
 from macomss.columns.layout import Layout
-from macomss.kernels.tallies import count_pairs, magnitude_sums, part_sums, power_sums
-from macomss.records import Matrix, Vector, require
+from macomss.numerics.arrays import Floats, Ints, Sums
+from macomss.numerics.kernels.column_sums import count_pairs, magnitude_sums, part_sums, power_sums
+from macomss.numerics.records import Matrix, Vector, require
+from macomss.numerics.symmetric import packed_size, to_packed
 from macomss.statistics.folds import Folds
 from macomss.statistics.question import Question, Total
 from macomss.statistics.site_rows import SiteRows, Terms
-from macomss.symmetric import packed_size, to_packed
 
 
 class _Bounded(Question):

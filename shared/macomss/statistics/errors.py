@@ -6,11 +6,11 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from macomss.arrays import Bools, Floats, Ints, Sums
 from macomss.columns.layout import Layout
+from macomss.model.predictors.fit import Estimate, Fit, LocalFit
+from macomss.numerics.arrays import Bools, Floats, Ints, Sums
+from macomss.numerics.records import FlagMatrix, require
 from macomss.options import Frozen
-from macomss.predictors.fit import Estimate, Fit, LocalFit
-from macomss.records import FlagMatrix, require
 from macomss.statistics.folds import Folds, Parts
 from macomss.statistics.question import Question, Total, check_parts
 from macomss.statistics.site_rows import SiteRows, Terms

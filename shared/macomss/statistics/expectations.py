@@ -4,16 +4,16 @@ from typing import Literal
 
 import numpy as np
 
-from macomss.arrays import Bools, Floats, Sums
 from macomss.columns.layout import Layout
-from macomss.predictors.factor import Factor
-from macomss.predictors.gaussian import Gaussian
-from macomss.records import require
+from macomss.model.predictors.factor import Factor
+from macomss.model.predictors.gaussian import Gaussian
+from macomss.numerics.arrays import Bools, Floats, Sums
+from macomss.numerics.records import require
+from macomss.numerics.symmetric import from_packed, lower, packed_size, to_packed
 from macomss.statistics.folds import Folds, Parts
 from macomss.statistics.products import embed
 from macomss.statistics.question import Question, Total, check_parts
 from macomss.statistics.site_rows import SiteRows, Terms
-from macomss.symmetric import from_packed, lower, packed_size, to_packed
 
 
 class ExpectedGram(Question):

@@ -5,10 +5,10 @@ from typing import Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from macomss.arrays import Ints, Keys
-from macomss.kernels.hashing import uniforms
+from macomss.numerics.arrays import Ints, Keys
+from macomss.numerics.kernels.hashing import uniforms
+from macomss.numerics.records import require
 from macomss.options import Frozen
-from macomss.records import require
 
 Parts = tuple[int, ...]
 

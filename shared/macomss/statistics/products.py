@@ -4,15 +4,15 @@ from typing import Literal
 
 import numpy as np
 
-from macomss.arrays import Bools, Floats, Sums
 from macomss.columns.layout import Layout
-from macomss.kernels.tallies import count_pairs
-from macomss.predictors.schur import LocalReweighting, Reweighting
-from macomss.records import Indices, Matrix, are_places, require
+from macomss.model.predictors.schur import LocalReweighting, Reweighting
+from macomss.numerics.arrays import Bools, Floats, Sums
+from macomss.numerics.kernels.column_sums import count_pairs
+from macomss.numerics.records import Indices, Matrix, are_places, require
+from macomss.numerics.symmetric import packed_size, to_packed
 from macomss.statistics.folds import Folds, Parts
 from macomss.statistics.question import Question, Total, check_parts
 from macomss.statistics.site_rows import SiteRows, Terms
-from macomss.symmetric import packed_size, to_packed
 
 MAX_PROBES = 512
 MAX_EXACT_WIDTH = 6000

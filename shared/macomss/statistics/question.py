@@ -4,10 +4,10 @@ from abc import abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
-from macomss.arrays import Sums
 from macomss.columns.layout import Layout
+from macomss.numerics.arrays import Sums
+from macomss.numerics.records import require
 from macomss.options import Frozen
-from macomss.records import require
 from macomss.statistics.folds import Folds, Parts
 from macomss.statistics.site_rows import SiteRows
 

@@ -6,15 +6,15 @@ from pydantic import Field, model_validator
 
 from macomss.columns.encoding import Encoding
 from macomss.columns.layout import Layout
+from macomss.numerics.records import Flags, pack, require, unpack
 from macomss.options import Frozen
-from macomss.records import Flags, pack, require, unpack
 from macomss.statistics.column_sums import Counts, Magnitudes, Moments
 from macomss.statistics.errors import BorrowedBlankErrors, HeldOutErrors
 from macomss.statistics.expectations import ExpectedGram, FactorMoments
 from macomss.statistics.folds import Folds
 from macomss.statistics.products import Gram, Pairwise, Sketch
 from macomss.statistics.question import Total
-from macomss.statistics.residuals import BendMoments, CurveMoments, ShapeSums
+from macomss.statistics.residuals import BasisMoments, CurveMoments, ShapeSums
 
 Statistic = (
     Magnitudes
@@ -26,7 +26,7 @@ Statistic = (
     | ExpectedGram
     | FactorMoments
     | ShapeSums
-    | BendMoments
+    | BasisMoments
     | CurveMoments
     | HeldOutErrors
     | BorrowedBlankErrors

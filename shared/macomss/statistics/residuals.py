@@ -4,16 +4,16 @@ from typing import Literal
 
 import numpy as np
 
-from macomss.arrays import Bools, Floats, Sums
 from macomss.columns.layout import Layout
-from macomss.predictors.bends import CURVE_TERMS, SHAPES, LocalBends, curve_terms, shapes
-from macomss.predictors.fit import Fit, LocalFit
-from macomss.records import Flags, Indices, require
+from macomss.model.predictors.basis import CURVE_TERMS, SHAPES, LocalBasis, curve_terms, shapes
+from macomss.model.predictors.fit import Fit, LocalFit
+from macomss.numerics.arrays import Bools, Floats, Sums
+from macomss.numerics.records import Flags, Indices, require
+from macomss.numerics.symmetric import from_packed, lower, packed_size, to_packed
 from macomss.statistics.folds import Folds, Parts
 from macomss.statistics.products import check_pairs, embed
 from macomss.statistics.question import Question, Total, check_parts
 from macomss.statistics.site_rows import SiteRows, Terms
-from macomss.symmetric import from_packed, lower, packed_size, to_packed
 
 MAX_TERMS = 2000
 
@@ -48,7 +48,7 @@ class _Residuals(Question):
         self.fit.check(layout)
 
 
-class BendMoments(_Residuals):
+class BasisMoments(_Residuals):
     """The Gram matrix of the non-linear terms, and their products with each column's residual."""
 
     statistic: Literal["bend moments"] = "bend moments"
@@ -68,7 +68,7 @@ class BendMoments(_Residuals):
 
     def answer(self, site: SiteRows) -> Sums:
         assert self.fit.bends
-        places, bends = site.places, LocalBends(self.fit.bends, site.places)
+        places, bends = site.places, LocalBasis(self.fit.bends, site.places)
         predictor = self.fit.predictor.at(places, site.pattern)
 
         def work(z: Floats, seen: Bools) -> Terms:

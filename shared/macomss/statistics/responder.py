@@ -6,17 +6,17 @@ from collections.abc import Mapping
 import numpy as np
 from pydantic import BaseModel
 
-from macomss.arrays import Sums
 from macomss.columns.layout import Layout
+from macomss.columns.offer import Offer
 from macomss.columns.placement import Placement
+from macomss.columns.table import Table
 from macomss.errors import FormatError, PolicyError
-from macomss.offer import Offer
-from macomss.parallel import serial_blas
-from macomss.records import pack
+from macomss.numerics.arrays import Sums
+from macomss.numerics.parallel import serial_blas
+from macomss.numerics.records import pack
 from macomss.statistics.column_sums import Counts, Magnitudes, Moments
 from macomss.statistics.request import Request, total_name
 from macomss.statistics.site_rows import SiteRows
-from macomss.table import Table
 
 
 class Responder:

@@ -5,14 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from macomss.arrays import Bools, Floats, Ints
 from macomss.columns.encoding import Encoding
 from macomss.columns.layout import Layout
 from macomss.columns.placement import Placement
-from macomss.kernels.tallies import count_ties
-from macomss.parallel import ordered_map
+from macomss.columns.table import Cells, Table, spans
+from macomss.numerics.arrays import Bools, Floats, Ints
+from macomss.numerics.kernels.column_sums import count_ties
+from macomss.numerics.parallel import ordered_map
 from macomss.statistics.folds import Folds, Parts
-from macomss.table import Cells, Table, spans
 
 Terms = tuple[Floats, ...]
 

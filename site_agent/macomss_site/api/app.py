@@ -5,10 +5,10 @@ from fastapi import FastAPI
 from macomss import __version__
 from macomss_site.api import problems, reference, results, runs, tables
 from macomss_site.api.guard import HEALTH, Guard
-from macomss_site.api.readiness import Readiness
+from macomss_site.api.model_cache import ModelCache
 from macomss_site.messages import Health
 from macomss_site.site import Site
-from macomss_site.state import ApiToken
+from macomss_site.store.state import ApiToken
 
 
 def create_app(site: Site, token: ApiToken) -> FastAPI:
@@ -21,7 +21,7 @@ def create_app(site: Site, token: ApiToken) -> FastAPI:
         telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
         responses=problems.DOCUMENTED,
     )
-    app.state.site, app.state.readiness = site, Readiness(site)
+    app.state.site, app.state.model_cache = site, ModelCache(site)
     app.add_middleware(Guard, token=token)
     problems.install(app)
 

@@ -6,7 +6,7 @@ from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from macomss_site.api.problems import problem
-from macomss_site.state import ApiToken
+from macomss_site.store.state import ApiToken
 
 HEALTH = "/v1/health"
 

@@ -7,14 +7,14 @@ import numpy as np
 import polars as pl
 from pydantic_core import from_json, to_json
 
-from macomss.frames import Reading, reading_for
-from macomss.frames.batch import lacking
+from macomss.columns.schema import Schema
+from macomss.columns.table import Cells
+from macomss.filling.completion import Completer
+from macomss.filling.site_model import SiteModel
+from macomss.frames import Reading
 from macomss.frames.series import frame_of
-from macomss.frames.single import SingleRow
+from macomss.frames.single_row import SingleRow
 from macomss.options import FillOptions
-from macomss.schema import Schema
-from macomss.site_model import SiteModel
-from macomss.table import Cells
 from macomss_site.tables.measurements import is_long
 
 LONGEST_BODY = 1 << 18
@@ -44,25 +44,22 @@ class OneRow:
         header: Sequence[str],
         options: FillOptions,
     ) -> None:
-        names = [*header, *lacking(header, schema, like)]
-        blank = frame_of([pl.Series([None])] * len(names), names)
-        reading = reading_for(model.model.summary.columns, blank, schema, like=like)
-        self.notices = reading.notices
+        blank = frame_of([pl.Series([None])] * len(header), header)
+        self._completer = completer = Completer.for_new_rows(model, blank, schema, options, like=like)
+        self._row = SingleRow(completer.reading, completer.columns, options)
+        self.notices = completer.notices()
         self.quick = False
-        self._names = frozenset(names)
-        self._modelled = frozenset(column.source for column in reading.layout if column.modelled)
-        self._usable = bool(self._modelled) and not (schema.long and is_long(schema.long, header))
-        if self._usable:
-            self._filler = model.filler(reading.columns, options)
-            self._row = SingleRow(reading, self._filler.targets, options)
+        self._names = frozenset(column.source for column in completer.reading.layout)
+        self._modelled = frozenset(column.source for column in completer.reading.layout if column.modelled)
+        self._is_long = bool(schema.long and is_long(schema.long, header))
 
     def fill(self, row: Mapping[str, object]) -> bytes | None:
         """The completed row as a JSON array, or None if it must go the way of a batch."""
         start = time.thread_time()
-        usable = self._usable and self._names.issuperset(row) and not self._modelled.isdisjoint(row)
+        usable = not self._is_long and self._names.issuperset(row) and not self._modelled.isdisjoint(row)
         values = self._row.read(row) if usable else None
         if values is None:
             return None
-        completed = self._row.complete(row, self._filler.fill(Cells(values, _NO_KEY)).values[0])
+        completed = self._row.complete(row, self._completer.filler.fill(Cells(values, _NO_KEY)).values[0])
         self.quick |= time.thread_time() - start < _QUICK_SECONDS
         return to_json([completed], inf_nan_mode="null")

@@ -8,12 +8,12 @@ from fastapi.exceptions import RequestValidationError
 from pydantic import Field, ValidationError
 from starlette.datastructures import QueryParams
 
+from macomss.filling.completion import Output
 from macomss.options import MAX_DRAWS, Fill, FillOptions, Frozen
-from macomss.wire.fields import STUDY_PATTERN
+from macomss.protocol.wire.fields import STUDY_PATTERN
 from macomss_site.messages import MEDIA_TYPES, MODEL_HEADER, NOTICES_HEADER
+from macomss_site.results.formats import Form
 from macomss_site.site import Site
-from macomss_site.tables.filling import Output
-from macomss_site.tables.forms import Form
 
 StudyName = Annotated[str, Path(pattern=STUDY_PATTERN)]
 Version = Annotated[int | None, Query(ge=1, description="The model's version. Default: the newest.")]

@@ -10,12 +10,12 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from macomss.errors import FederationError, MacomssError
-from macomss.frames.located import CellError
-from macomss.secure.files import StorageError
-from macomss.wire.address import RefusedError
-from macomss.wire.fields import faults
+from macomss.frames.errors import CellError
+from macomss.protocol.secure.files import StorageError
+from macomss.protocol.wire.address import RefusedError
+from macomss.protocol.wire.fields import faults
 from macomss_site.messages import TableProblem
-from macomss_site.shelves import MissingError
+from macomss_site.store.state import MissingError
 from macomss_site.tables.cluster import ClusterError
 from macomss_site.tables.disk import DiskError
 

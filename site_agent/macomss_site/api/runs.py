@@ -4,10 +4,10 @@ from typing import Annotated
 
 from fastapi import APIRouter, Path, Query, Request, Response
 
-from macomss.wire.fields import RUN_PATTERN
-from macomss.wire.from_site import RunWish
-from macomss.wire.to_site import RunStatus
-from macomss_site.api import fitting
+from macomss.protocol.wire.fields import RUN_PATTERN
+from macomss.protocol.wire.from_site import RunWish
+from macomss.protocol.wire.to_site import RunStatus
+from macomss_site.api import run_control
 from macomss_site.api.parameters import StudyName, Version, Wait, site_of
 from macomss_site.messages import ModelView, TrustReport
 
@@ -21,7 +21,7 @@ def start_run(
     request: Request, response: Response, study: StudyName, wish: RunWish | None = None, wait: Wait = 0
 ) -> RunStatus:
     """Start a run, or join the one in progress. One that fails within the wait gives 409, with the cause."""
-    status = fitting.run(site_of(request), study, wish or RunWish(), wait)
+    status = run_control.run(site_of(request), study, wish or RunWish(), wait)
     response.status_code = 200 if status.ended else 202
     return status
 
@@ -31,7 +31,7 @@ def watch_run(
     request: Request, study: StudyName, run: Annotated[str, Path(pattern=RUN_PATTERN)], wait: Wait = 0
 ) -> RunStatus:
     """The state of a run, once it has ended or the wait is over."""
-    return fitting.status(site_of(request), study, run, wait)
+    return run_control.status(site_of(request), study, run, wait)
 
 
 @router.get("/model")
@@ -39,10 +39,10 @@ async def newest_model(
     request: Request, study: StudyName, newer_than: NewerThan = 0, wait: Wait = 0
 ) -> ModelView:
     """The newest model. With `newer_than` and `wait`, it awaits a run that someone else starts."""
-    return await fitting.newest(site_of(request), study, newer_than, wait)
+    return await run_control.newest(site_of(request), study, newer_than, wait)
 
 
 @router.get("/trust")
 def trust_report(request: Request, study: StudyName, version: Version = None) -> TrustReport:
     """How well each column is filled at this site, by held-out error."""
-    return fitting.trust(site_of(request), study, version)
+    return run_control.trust(site_of(request), study, version)

@@ -11,12 +11,12 @@ from fastapi import HTTPException, Request
 from fastapi.responses import StreamingResponse
 from starlette.concurrency import run_in_threadpool
 
-from macomss.secure.files import storing
+from macomss.protocol.secure.files import storing
 from macomss_site.api.parameters import site_of
 from macomss_site.messages import MEDIA_TYPES, MODEL_HEADER, NOTICES_HEADER
-from macomss_site.shelves import scratch
+from macomss_site.results.formats import Form
+from macomss_site.store.scratch import scratch
 from macomss_site.tables.disk import create
-from macomss_site.tables.forms import Form
 
 MAX_BODY = 16 << 30
 

@@ -6,18 +6,18 @@ import numpy as np
 
 from macomss.columns.resolve import resolve
 from macomss.errors import FormatError
-from macomss.secure.keys import digest
-from macomss.secure.shares import Masker, Total, check_totals
+from macomss.protocol.secure.keys import digest
+from macomss.protocol.secure.shares import Masker, Total, check_totals
+from macomss.protocol.wire.exposure import column_holders, exposed, some
+from macomss.protocol.wire.from_site import SignedOffer
+from macomss.protocol.wire.signing import open_offer
 from macomss.statistics import Request, Responder, decode_request
-from macomss.wire.exposure import column_holders, exposed, some
-from macomss.wire.from_site import SignedOffer
-from macomss.wire.signing import open_offer
 from macomss_site.release.history import History
 from macomss_site.release.ledger import Ledger, Release, ReleasedTotal
+from macomss_site.release.participant import Participant
 from macomss_site.release.policy import RuleError
 from macomss_site.release.run_folder import RunFolder
-from macomss_site.site import Site
-from macomss_site.state import read_record
+from macomss_site.store.state import read_record
 
 _REPEAT = "Repeat the run. If this happens again, ask why the coordinator does it."
 
@@ -25,7 +25,7 @@ _REPEAT = "Repeat the run. If this happens again, ask why the coordinator does i
 class Answerer:
     """Made once every offer is in. With `resumed`, it first reads what the run has released already."""
 
-    def __init__(self, site: Site, folder: RunFolder, *, resumed: bool) -> None:
+    def __init__(self, site: Participant, folder: RunFolder, *, resumed: bool) -> None:
         self._site, self._folder, self._policy = site, folder, site.policy()
         own = read_record(SignedOffer, folder.offer_file)
         if own is None or not folder.secret_file.exists():

@@ -10,13 +10,13 @@ from functools import cache
 import numpy as np
 import safetensors.numpy
 
-from macomss.arrays import Keys
-from macomss.names import match
+from macomss.columns.names import match
+from macomss.numerics.arrays import Keys
 from macomss.options import Frozen
-from macomss.secure.files import locked, write_private
-from macomss.secure.keys import digest
+from macomss.protocol.secure.files import locked, write_private
+from macomss.protocol.secure.keys import digest
 from macomss_site.release.policy import Policy, RuleError
-from macomss_site.state import State, read_record, write_record
+from macomss_site.store.state import State, read_record, write_record
 from macomss_site.tables import Snapshot
 
 _DAY = 86400.0

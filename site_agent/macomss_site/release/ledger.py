@@ -11,11 +11,11 @@ from typing import BinaryIO, Literal
 
 from macomss.errors import FormatError
 from macomss.options import Frozen
-from macomss.secure.files import locked, storing, write_private
-from macomss.secure.keys import digest
-from macomss.wire.exposure import Exposure
-from macomss.wire.fields import parse
-from macomss_site.state import State, read_record
+from macomss.protocol.secure.files import locked, storing, write_private
+from macomss.protocol.secure.keys import digest
+from macomss.protocol.wire.exposure import Exposure
+from macomss.protocol.wire.fields import parse
+from macomss_site.store.state import State, read_record
 
 _ENTRY_AT = len('{"hash":"","entry":') + 64
 

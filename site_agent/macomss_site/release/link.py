@@ -11,13 +11,13 @@ from pydantic import BaseModel
 
 from macomss import __version__
 from macomss.errors import FormatError
-from macomss.secure.keys import Identity, digest
-from macomss.wire import signing
-from macomss.wire.address import Address
-from macomss.wire.fields import parse
-from macomss.wire.from_site import Hold, NewKey, Receipt, Refusal, RunWish, SignedOffer
-from macomss.wire.limits import LONG_POLL_SECONDS, MAX_ARRAY_BYTES, MAX_MESSAGE_BYTES, PROTOCOL
-from macomss.wire.to_site import Agenda, Offers, RunStatus, Studies, Task, Welcome
+from macomss.protocol.limits import LONG_POLL_SECONDS, MAX_ARRAY_BYTES, MAX_MESSAGE_BYTES, PROTOCOL
+from macomss.protocol.secure.keys import Identity, digest
+from macomss.protocol.wire import signing
+from macomss.protocol.wire.address import Address
+from macomss.protocol.wire.fields import parse
+from macomss.protocol.wire.from_site import Hold, NewKey, Receipt, Refusal, RunWish, SignedOffer
+from macomss.protocol.wire.to_site import Agenda, Offers, RunStatus, Studies, Task, Welcome
 
 Reply = TypeVar("Reply", bound=BaseModel)
 

@@ -1,24 +1,24 @@
 """A site's entry into a run: check the roster, freeze the table, apply the policy, sign the offer."""
 
 from macomss.errors import FormatError
-from macomss.secure.files import write_private
-from macomss.secure.keys import digest
-from macomss.secure.shares import exchange_key, new_secret
-from macomss.wire.fields import parse
-from macomss.wire.from_site import Declaration, Hold, SignedOffer
-from macomss.wire.signing import sign_offer
-from macomss.wire.to_site import Peer, RunSpec
+from macomss.protocol.secure.files import write_private
+from macomss.protocol.secure.keys import digest
+from macomss.protocol.secure.shares import exchange_key, new_secret
+from macomss.protocol.wire.fields import parse
+from macomss.protocol.wire.from_site import Declaration, Hold, SignedOffer
+from macomss.protocol.wire.signing import sign_offer
+from macomss.protocol.wire.to_site import Peer, RunSpec
 from macomss_site.release.history import History
 from macomss_site.release.ledger import Ledger, Release
+from macomss_site.release.participant import Participant
 from macomss_site.release.peers import Peers
 from macomss_site.release.policy import Policy, RuleError
 from macomss_site.release.run_folder import RunFolder
 from macomss_site.release.screening import Screening, screen
-from macomss_site.site import Site
-from macomss_site.state import read_record, write_record
+from macomss_site.store.state import read_record, write_record
 
 
-def prepare_offer(site: Site, folder: RunFolder) -> SignedOffer | Hold:
+def prepare_offer(site: Participant, folder: RunFolder) -> SignedOffer | Hold:
     """Each step is stored, so this can be called again after a hold or a crash.
 
     Only the ledger is flushed to disk. If a power cut takes one of the other files, the run merely fails.
@@ -42,7 +42,7 @@ def prepare_offer(site: Site, folder: RunFolder) -> SignedOffer | Hold:
     return _sign(site, folder, spec, screening, policy)
 
 
-def _check_roster(site: Site, spec: RunSpec, run: str, policy: Policy) -> None:
+def _check_roster(site: Participant, spec: RunSpec, run: str, policy: Policy) -> None:
     if spec.run != run or Peer(name=site.name, key=site.state.identity().public) not in spec.roster:
         raise FormatError("The run's specification does not list this site with its own key.")
     if len(spec.roster) < policy.fewest_sites:
@@ -53,7 +53,7 @@ def _check_roster(site: Site, spec: RunSpec, run: str, policy: Policy) -> None:
     Peers(site.state).check([peer for peer in spec.roster if peer.name != site.name], policy)
 
 
-def _freeze(site: Site, folder: RunFolder, spec: RunSpec, policy: Policy) -> Screening | None:
+def _freeze(site: Participant, folder: RunFolder, spec: RunSpec, policy: Policy) -> Screening | None:
     record = site.tables.freeze(spec.study, folder.table)
     if record is None:
         return None
@@ -69,7 +69,9 @@ def _freeze(site: Site, folder: RunFolder, spec: RunSpec, policy: Policy) -> Scr
     return screening
 
 
-def _sign(site: Site, folder: RunFolder, spec: RunSpec, screening: Screening, policy: Policy) -> SignedOffer:
+def _sign(
+    site: Participant, folder: RunFolder, spec: RunSpec, screening: Screening, policy: Policy
+) -> SignedOffer:
     if not folder.secret_file.exists():
         write_private(folder.secret_file, new_secret(), durable=False)
     key = exchange_key(folder.secret_file.read_bytes())

@@ -2,35 +2,38 @@
 
 import logging
 import threading
+from collections.abc import Callable
 from contextlib import suppress
 
 from pydantic import BaseModel
 
 from macomss.errors import FormatError, MacomssError, PolicyError
-from macomss.secure.files import StorageError
-from macomss.secure.fixed import RangeError
-from macomss.secure.keys import digest
-from macomss.wire.address import RefusedError, UnreachableError
-from macomss.wire.from_site import Hold, Receipt, Refusal
-from macomss.wire.to_site import Task
-from macomss_site.backoff import Backoff
-from macomss_site.delivery import Delivery
+from macomss.protocol.secure.files import StorageError
+from macomss.protocol.secure.fixed import RangeError
+from macomss.protocol.secure.keys import digest
+from macomss.protocol.wire.address import RefusedError, UnreachableError
+from macomss.protocol.wire.from_site import Hold, Receipt, Refusal
+from macomss.protocol.wire.to_site import Task
 from macomss_site.release.answering import Answerer
+from macomss_site.release.backoff import Backoff
 from macomss_site.release.ledger import Ledger, LedgerError, Release
 from macomss_site.release.offering import prepare_offer
+from macomss_site.release.participant import Participant
 from macomss_site.release.policy import RuleError
 from macomss_site.release.run_folder import RunFolder
-from macomss_site.site import Site
-from macomss_site.state import read_record, write_record
+from macomss_site.store.state import read_record, write_record
 
 log = logging.getLogger(__name__)
+
+# Stores a run's model, given its version and bytes, and returns the shifted columns.
+Collect = Callable[[Participant, RunFolder, int, bytes], tuple[str, ...]]
 
 _HOLD_SECONDS = 0.2  # between looks for a table or an approval, which another process may bring
 
 
 class Participation:
-    def __init__(self, site: Site, run: str, delivery: Delivery) -> None:
-        self._site, self._run, self._delivery = site, run, delivery
+    def __init__(self, site: Participant, run: str, collect: Collect) -> None:
+        self._site, self._run, self._collect = site, run, collect
         self._folder = RunFolder(site.state, run)
         self._resumed = self._folder.path.exists()
         self._answerer: Answerer | None = None
@@ -76,7 +79,7 @@ class Participation:
             log.info("share sent", extra={"run": self._run, "round": task.round, "bytes": len(share)})
         else:
             self._answerer = None
-            shifted = self._delivery.collect(self._site, self._folder, task.version, link.model(self._run))
+            shifted = self._collect(self._site, self._folder, task.version, link.model(self._run))
             receipt = Receipt(shifted=shifted)
             self._enter(receipt, kind="receipt", columns=shifted)
             link.send_receipt(self._run, receipt)

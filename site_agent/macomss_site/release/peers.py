@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 from macomss.errors import InputError
 from macomss.options import Frozen
-from macomss.secure.files import locked
-from macomss.secure.keys import fingerprint
-from macomss.wire.to_site import Peer
+from macomss.protocol.secure.files import locked
+from macomss.protocol.secure.keys import fingerprint
+from macomss.protocol.wire.to_site import Peer
 from macomss_site.release.policy import Policy, RuleError
-from macomss_site.state import State, read_record, write_record
+from macomss_site.store.state import State, read_record, write_record
 
 
 class Pins(Frozen):

@@ -9,8 +9,8 @@ from pydantic import Field
 
 from macomss.errors import FormatError, InputError, PolicyError
 from macomss.options import MAX_SITES, Frozen
-from macomss.wire.fields import build
-from macomss.wire.limits import MAX_ROUNDS
+from macomss.protocol.limits import MAX_ROUNDS
+from macomss.protocol.wire.fields import build
 
 ANNOTATED_POLICY = Path(__file__).with_name("policy.toml")
 

@@ -1,20 +1,22 @@
 """What a run would release, for the operator to read beforehand. Nothing is sent."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
+from macomss.columns.offer import Offer
 from macomss.errors import FederationError, InputError
-from macomss.offer import Offer
 from macomss.options import FitOptions
-from macomss.secure.keys import digest
-from macomss.wire.exposure import Exposure, column_holders, exposed
-from macomss.wire.signing import open_offer
+from macomss.protocol.secure.keys import digest
+from macomss.protocol.wire.exposure import Exposure, column_holders, exposed
+from macomss.protocol.wire.signing import open_offer
+from macomss.protocol.wire.to_site import Study
 from macomss_site.release.history import History
+from macomss_site.release.participant import Participant
 from macomss_site.release.policy import Policy
 from macomss_site.release.run_folder import RunFolder, waiting_run
 from macomss_site.release.screening import Screening, screen
-from macomss_site.site import Site
-from macomss_site.state import read_record
+from macomss_site.store.state import read_record
 
 
 @dataclass(frozen=True)
@@ -29,13 +31,13 @@ class Preview:
     exposed_columns: tuple[Exposure, ...]  # going by the offers that are known
 
 
-def preview(site: Site, name: str) -> Preview:
+def preview(site: Participant, name: str, find_study: Callable[[str], Study]) -> Preview:
     """Of the run that waits for approval under this id or study, or else of the study's present table."""
     policy = site.policy()
     try:
         folder = waiting_run(site.state, name)
     except InputError:
-        study = site.study(name)
+        study = find_study(name)
         with site.tables.frozen(name) as table:
             screening = screen(table, policy)
             History(site.state).check(table, policy)
@@ -51,7 +53,7 @@ def preview(site: Site, name: str) -> Preview:
     return Preview(spec.study, spec.run, peers, spec.options, policy, stored, unheard, exposed(columns))
 
 
-def _known_offers(site: Site, folder: RunFolder) -> dict[str, Offer]:
+def _known_offers(site: Participant, folder: RunFolder) -> dict[str, Offer]:
     signed, spec_digest = {}, digest(folder.spec_file.read_bytes())
     with suppress(FederationError):
         signed = site.link.offers(folder.run).offers

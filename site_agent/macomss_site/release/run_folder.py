@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Literal
 
 from macomss.errors import InputError
 from macomss.options import Frozen
-from macomss.secure.files import write_private
-from macomss.wire.fields import RUN_PATTERN, parse
-from macomss.wire.to_site import RunSpec
-from macomss_site.shelves import TableShelf
-from macomss_site.state import State, read_record, write_record
+from macomss.protocol.secure.files import write_private
+from macomss.protocol.wire.fields import RUN_PATTERN, parse
+from macomss.protocol.wire.to_site import RunSpec
+from macomss_site.store.state import State, read_record, write_record
+from macomss_site.store.tables import TableStore
 
 if TYPE_CHECKING:
     from macomss_site.tables import Snapshot
@@ -38,9 +38,9 @@ class RunFolder:
         self._pins_file = self.path / "pins.json"
         self._snapshot: Snapshot | None = None
 
-    def snapshot(self, shelf: TableShelf) -> "Snapshot":
+    def snapshot(self, store: TableStore) -> "Snapshot":
         """One for the whole run, since it keeps the cells that it has read."""
-        self._snapshot = self._snapshot or shelf.open(self.table)
+        self._snapshot = self._snapshot or store.open(self.table)
         return self._snapshot
 
     def spec(self) -> RunSpec:

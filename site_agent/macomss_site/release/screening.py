@@ -1,10 +1,10 @@
 """What the policy lets a table offer."""
 
-from macomss.census import ColumnCensus, make_offer, take_census
-from macomss.names import fold
-from macomss.offer import Offer
+from macomss.columns.census import ColumnCensus, make_offer, take_census
+from macomss.columns.names import fold
+from macomss.columns.offer import Offer
+from macomss.columns.table import Table
 from macomss.options import Frozen
-from macomss.table import Table
 from macomss_site.release.policy import Policy, RuleError
 
 

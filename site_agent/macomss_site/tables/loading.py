@@ -6,24 +6,19 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-
-from macomss.arrays import Keys
+from macomss.columns.schema import Schema
+from macomss.columns.table import Cells
 from macomss.errors import InputError
 from macomss.frames import Reading, scan
 from macomss.frames.column import BLANK, States
-from macomss.frames.notices import StateCounts, listed
-from macomss.parallel import ordered_map
-from macomss.schema import Schema
-from macomss.table import Cells
+from macomss.frames.notices import CellNotices
+from macomss.numerics.parallel import ordered_map
+from macomss_site.tables.concatenation import gather
 from macomss_site.tables.disk import create, scratch_in
-from macomss_site.tables.gathering import gather
 from macomss_site.tables.snapshot import KEYS, LONG, MANIFEST, ROWS, VALUES, Manifest, Snapshot
 from macomss_site.tables.sources import Source, is_url, source_name, table_stem
 from macomss_site.tables.sources.context import Context
 from macomss_site.tables.spool import Spool, read_part
-
-_IDS_COMPARED = 1 << 22
 
 
 def open_table(
@@ -51,8 +46,8 @@ def open_table(
         context = Context(title, schema.for_site(name or stem), scratch)
         table = gather(sources, context)
         reading = scan(lambda: table.rows, table.schema, name=title, semicolons=context.semicolons)
-        counts, digest, notices = _write_cells(table.rows, reading, scratch)
-        notices = [*context.notices, *reading.notices, *counts.notices(), *notices]
+        counts, digest = _write_cells(table.rows, reading, scratch)
+        notices = [*context.notices, *reading.notices, *counts.notices()]
         manifest = Manifest(
             name=name or stem,
             stem=stem,
@@ -86,10 +81,9 @@ def _parse_part(reading: Reading, path: Path) -> tuple[Cells, States, bytes]:
     return cells, states, digest.digest()
 
 
-def _write_cells(spool: Spool, reading: Reading, folder: Path) -> tuple[StateCounts, str, list[str]]:
-    counts = StateCounts(reading.layout)
+def _write_cells(spool: Spool, reading: Reading, folder: Path) -> tuple[CellNotices, str]:
+    counts = CellNotices(reading.layout)
     digest = hashlib.sha256("".join(column.model_dump_json() for column in reading.columns).encode())
-    keys: list[Keys] = []
     with (
         create(folder / VALUES) as values_file,
         create(folder / KEYS) as keys_file,
@@ -97,11 +91,6 @@ def _write_cells(spool: Spool, reading: Reading, folder: Path) -> tuple[StateCou
         for cells, states, part_digest in ordered_map(partial(_parse_part, reading), spool.parts):
             values_file.write(cells.values.astype("<f8", copy=False).ravel().data)
             keys_file.write(cells.keys.astype("<u8", copy=False).data)
-            counts.add(states)
+            counts.add(states, cells.keys)
             digest.update(part_digest)
-            if sum(map(len, keys)) < _IDS_COMPARED:
-                keys.append(cells.keys)
-    ids = [column.source for column in reading.layout if column.role == "id"]
-    repeats = sum(map(len, keys)) - len(np.unique(np.concatenate(keys))) if ids else 0
-    notice = f"{repeats:,} row(s) repeat an earlier row's {listed(ids)}. Each row is filled on its own."
-    return counts, digest.hexdigest(), [notice] if repeats else []
+    return counts, digest.hexdigest()

@@ -7,14 +7,13 @@ from datetime import UTC, datetime
 import numpy as np
 import polars as pl
 
+from macomss.columns.names import fold, listed
+from macomss.columns.schema import ColumnSpec, LongSpec
 from macomss.frames.column import BLANK, INAPPLICABLE, ColumnReading
-from macomss.frames.declared import find
-from macomss.frames.notices import listed
+from macomss.frames.declarations import find
 from macomss.frames.series import as_text, columns_of
 from macomss.frames.spelling import Mark, is_blank, read_number
 from macomss.frames.units import unit_key
-from macomss.names import fold
-from macomss.schema import ColumnSpec, LongSpec
 from macomss_site.tables.sources.context import Context
 
 _OMOP = {

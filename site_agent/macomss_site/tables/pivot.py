@@ -7,16 +7,15 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from macomss.columns.names import fold, listed
+from macomss.columns.schema import LongSpec, Schema
+from macomss.frames.cell_counts import CellCounts
 from macomss.frames.column import ColumnReading
-from macomss.frames.declared import check_names, find
-from macomss.frames.notices import listed
+from macomss.frames.declarations import check_names, find
 from macomss.frames.scanning import settle_marks
 from macomss.frames.series import as_text, columns_of, frame_of, is_textual
 from macomss.frames.spelling import Mark
-from macomss.frames.tally import Tally
 from macomss.frames.units import conversion, unit_key
-from macomss.names import fold
-from macomss.schema import LongSpec, Schema
 from macomss_site.tables.measurements import Measurements, bound, locate
 from macomss_site.tables.sources.context import Context
 from macomss_site.tables.spool import Spool, read_part, write_part
@@ -86,7 +85,7 @@ def pivoted(spool: Spool, context: Context) -> tuple[Schema, Iterator[pl.DataFra
 
 def _decimal(spool: Spool, place: int, context: Context) -> Mark:
     name, dtype = list(spool.types.items())[place]
-    tally = Tally(ColumnReading(source=name, name=name, role="number"))
+    tally = CellCounts(ColumnReading(source=name, name=name, role="number"))
     if not is_textual(dtype):
         return "."
     for frame in spool:

@@ -18,12 +18,12 @@ import numpy as np
 import polars as pl
 from pydantic import Field
 
-from macomss.arrays import Keys
+from macomss.columns.table import Cells, LocalColumn, MemoryTable, chunk_rows, content_keys
 from macomss.errors import FormatError
 from macomss.frames import Reading
+from macomss.numerics.arrays import Keys
+from macomss.numerics.parallel import ordered_map
 from macomss.options import Frozen
-from macomss.parallel import ordered_map
-from macomss.table import Cells, LocalColumn, MemoryTable, chunk_rows, content_keys
 from macomss_site.tables.cluster import cluster_map
 from macomss_site.tables.spool import read_part
 
@@ -74,7 +74,7 @@ def _cut(rows: range, size: int) -> Iterator[range]:
 
 
 class Snapshot:
-    """A `macomss.table.Table` over a snapshot's folder. With `scheduler`, a Dask cluster does the work."""
+    """A `Table` over a snapshot's folder. With `scheduler`, a Dask cluster does the work."""
 
     def __init__(self, folder: Path, *, scheduler: str | None = None) -> None:
         self.folder = folder.resolve()

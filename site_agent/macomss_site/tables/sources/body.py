@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import polars as pl
 
-from macomss.frames.declared import find
+from macomss.frames.declarations import find
 from macomss.frames.identifiers import is_id_name
 from macomss.frames.series import columns_of, frame_of
 from macomss.frames.spelling import is_blank, is_no_number, read_number

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from macomss.frames.located import CellError
-from macomss.schema import Schema
+from macomss.columns.schema import Schema
+from macomss.frames.errors import CellError
 
 
 @dataclass

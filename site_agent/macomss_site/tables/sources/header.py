@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from macomss.frames.declared import check_names
+from macomss.columns.names import fold
+from macomss.frames.declarations import check_names
 from macomss.frames.spelling import read_number
-from macomss.names import fold
 from macomss_site.tables.sources.context import Context
 
 Rows = Sequence[Sequence[str]]

@@ -9,7 +9,7 @@ from typing import TextIO
 
 import polars as pl
 
-from macomss.frames.declared import check_names
+from macomss.frames.declarations import check_names
 from macomss.frames.series import frame_of
 from macomss.frames.spelling import cell_text
 from macomss_site.tables.sources.context import Context

@@ -9,7 +9,7 @@ from typing import Any
 import polars as pl
 
 from macomss.errors import MissingExtraError
-from macomss.frames.declared import check_names
+from macomss.frames.declarations import check_names
 from macomss.frames.series import frame_of
 from macomss_site.tables.sources.context import Context
 from macomss_site.tables.sources.records import series_of

@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING
 
 import polars as pl
 
+from macomss.columns.names import listed, match
 from macomss.errors import MissingExtraError
-from macomss.frames.notices import listed
 from macomss.frames.spelling import cell_text
-from macomss.names import match
 from macomss_site.tables.sources.body import cleared
 from macomss_site.tables.sources.context import Context
 from macomss_site.tables.sources.header import SAMPLE_ROWS, column_names, find_header

@@ -1,0 +1,53 @@
+"""The models that runs have made. A version never changes."""
+
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from macomss.columns.summary import Summary
+from macomss.protocol.wire.admin import ModelBrief, ModelView
+from macomss_coordinator.errors import NotFoundError
+from macomss_coordinator.resources.studies import find_study
+from macomss_coordinator.store.database import Database
+from macomss_coordinator.store.tables import ModelRow
+from macomss_coordinator.store.timestamps import moment
+
+
+class Models:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def all(self, study: str) -> list[ModelBrief]:
+        """Newest first."""
+        with self._database.read() as session:
+            find_study(session, study)
+            query = select(ModelRow).where(ModelRow.study == study).order_by(ModelRow.version.desc())
+            return [_brief(row) for row in session.scalars(query)]
+
+    def get(self, study: str, version: int) -> ModelView:
+        with self._database.read() as session:
+            row = _find(session, study, version)
+            return ModelView(**dict(_brief(row)), summary=Summary.model_validate_json(row.summary))
+
+    def data(self, study: str, version: int) -> bytes:
+        """What `Model.from_bytes` reads."""
+        with self._database.read() as session:
+            return _find(session, study, version).data
+
+
+def _find(session: Session, study: str, version: int) -> ModelRow:
+    find_study(session, study)
+    row = session.get(ModelRow, (study, version)) if 0 < version < 2**31 else None
+    if row is None:
+        raise NotFoundError(f"Study {study} has no model of version {version}.")
+    return row
+
+
+def _brief(row: ModelRow) -> ModelBrief:
+    return ModelBrief(
+        study=row.study,
+        version=row.version,
+        run=row.run_id,
+        method=row.method,
+        bytes=row.size,
+        created_at=moment(row.created_at),
+    )

@@ -1,0 +1,117 @@
+"""A run as people see it: what is stored, and what its thread holds."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from macomss.columns.offer import Offer
+from macomss.options import FitOptions
+from macomss.protocol.wire.admin import Participant, RoundView, RunBrief, RunView
+from macomss.protocol.wire.exposure import Exposure, column_holders, exposed, some
+from macomss.protocol.wire.from_site import Receipt
+from macomss.protocol.wire.to_site import ACTIVE
+from macomss_coordinator.engine import persistence
+from macomss_coordinator.engine.live_run import LiveRun
+from macomss_coordinator.store.tables import ModelRow, ParticipantRow, RoundRow, RunRow
+from macomss_coordinator.store.timestamps import moment
+
+_HOLD_CURES = {
+    "table": ("has no table loaded", "`macomss site load`"),
+    "approval": ("has not approved the run", "`macomss site approve`"),
+}
+
+
+def brief(row: RunRow, live: LiveRun | None) -> RunBrief:
+    if row.state not in ACTIVE:
+        live = None
+    cause, cure = _hold_up(row, live) if live else (row.cause, row.cure)
+    return RunBrief.model_validate(
+        {
+            "id": row.id,
+            "study": row.study,
+            "number": row.number,
+            "state": row.state,
+            "round": max(row.round, live.round if live else 0),
+            "awaited": live.awaited if live else (),
+            "version": row.version,
+            "cause": cause and cause[:4000],
+            "cure": cure,
+            "options": FitOptions.model_validate_json(row.options),
+            "deadline": row.deadline,
+            "started_by": row.started_by,
+            "started_at": moment(row.started_at),
+            "ended_at": moment(row.ended_at),
+        }
+    )
+
+
+def _hold_up(row: RunRow, live: LiveRun) -> tuple[str | None, str | None]:
+    if live.trouble:
+        return live.trouble, "The run goes on by itself once the database works again."
+    for site in row.participants if row.state == "offering" else ():
+        if site.hold:
+            reason, command = _HOLD_CURES[site.hold]
+            return f"Site {site.site} {reason}.", f"Its operator can do that with {command}."
+    return None, None
+
+
+def detail(session: Session, row: RunRow, live: LiveRun | None, unsaved: Sequence[RoundView]) -> RunView:
+    stored = session.scalars(select(RoundRow.view).where(RoundRow.run_id == row.id))
+    by_number = {view.number: view for view in (*unsaved, *map(RoundView.model_validate_json, stored))}
+    rounds = tuple(by_number[number] for number in sorted(by_number))
+    offer_bytes = {site.site: len(site.offer or "") for site in row.participants}
+    model_bytes = session.scalar(select(ModelRow.size).where(ModelRow.run_id == row.id)) or 0
+    participants = tuple(_participant(site, rounds, offer_bytes, model_bytes) for site in row.participants)
+    offers = persistence.offers(session, row.id)
+    columns = exposed(column_holders(offers).items()) if len(offers) == len(participants) else ()
+    return RunView(
+        **dict(brief(row, live)),
+        participants=participants,
+        rounds=rounds,
+        exposed_columns=columns,
+        warnings=tuple(_warnings(participants, offers)),
+        disclosures=tuple(_disclosures(columns, rounds)),
+    )
+
+
+def _participant(
+    row: ParticipantRow, rounds: Sequence[RoundView], offer_bytes: Mapping[str, int], model_bytes: int
+) -> Participant:
+    answers = [(view, answer) for view in rounds for answer in view.answers if answer.site == row.site]
+    received = sum(view.request_bytes for view, _ in answers) + bool(answers) * sum(offer_bytes.values())
+    return Participant.model_validate(
+        {
+            "site": row.site,
+            "hold": row.hold,
+            "offered_at": moment(row.offered_at),
+            "delivered_at": moment(row.delivered_at),
+            "shifted": Receipt.model_validate_json(row.receipt or "{}").shifted,
+            "bytes_sent": offer_bytes[row.site] + sum(answer.bytes for _, answer in answers),
+            "bytes_received": received + (model_bytes if row.receipt else 0),
+        }
+    )
+
+
+def _warnings(participants: Sequence[Participant], offers: Mapping[str, Offer]) -> Iterator[str]:
+    for participant in participants:
+        if participant.shifted:
+            yield (
+                f"At site {participant.site}, the values of {some(participant.shifted)} are far from the "
+                "other sites'. Check their units."
+            )
+    for site, offer in offers.items():
+        if withheld := [column.name for column in offer.columns if column.withheld]:
+            yield f"Site {site} withheld {some(withheld)} under its policy. The site still fills them."
+
+
+def _disclosures(columns: Sequence[Exposure], rounds: Sequence[RoundView]) -> Iterator[str]:
+    # A total's name starts with its place in the request, which means nothing across rounds.
+    totals = exposed(
+        (name.split("/", 1)[-1], group.sites)
+        for view in rounds
+        for group in view.exposed_totals
+        for name in group.names
+    )
+    yield from (group.in_words("columns") for group in columns)
+    yield from (group.in_words("totals") for group in totals)

@@ -1,0 +1,136 @@
+"""Starting, cancelling and reading runs."""
+
+import secrets
+import threading
+import time
+
+from sqlalchemy import func, select
+from sqlalchemy.orm import Session
+
+from macomss.columns.offer import Offer
+from macomss.protocol.wire.admin import NewRun, RunBrief, RunView, StudyView
+from macomss.protocol.wire.to_site import ACTIVE, Peer, RunSpec
+from macomss_coordinator.engine import persistence
+from macomss_coordinator.engine.engine import Engine
+from macomss_coordinator.engine.live_run import Ending
+from macomss_coordinator.errors import ConflictError, NotFoundError
+from macomss_coordinator.resources import run_views
+from macomss_coordinator.resources.studies import find_study
+from macomss_coordinator.store.audit import record
+from macomss_coordinator.store.database import Database
+from macomss_coordinator.store.tables import ParticipantRow, RunRow, SiteRow
+
+
+class Runs:
+    def __init__(self, database: Database, engine: Engine) -> None:
+        self._database, self._engine = database, engine
+        self._starting = threading.Lock()  # so that nobody meets a run that is stored and not yet launched
+
+    def start(self, study: str, wish: NewRun, *, actor: str, site: str | None = None) -> RunBrief:
+        """A study has one run at a time. Asking again for the run in progress returns it."""
+        with self._starting:
+            with self._database.write() as session:
+                view = find_study(session, study, site=site)
+                options = (wish.options or view.options).model_dump_json()
+                row = session.scalar(select(RunRow).where(RunRow.study == study, RunRow.state.in_(ACTIVE)))
+                if row is None:
+                    row = _new_run(session, view, wish, actor)
+                    session.add(row)
+                    record(session, actor, "run started", f"{study} run {row.number} ({row.id})")
+                elif row.options != options:
+                    raise ConflictError(
+                        f"Run {row.id} of study {study} is in progress. Wait for it or cancel it."
+                    )
+                spec = row.spec
+            if self._engine.live(row.id) is None and self.brief(row.id).state in ACTIVE:
+                self._engine.launch(spec, row.deadline)
+        return self.brief(row.id)
+
+    def repeat(self, run: str, *, actor: str) -> RunBrief:
+        """A new run with the same settings, on the study's present roster and the sites' present tables."""
+        earlier = self.brief(run)
+        return self.start(
+            earlier.study, NewRun(options=earlier.options, deadline=earlier.deadline), actor=actor
+        )
+
+    def cancel(self, run: str, *, actor: str) -> RunBrief:
+        live = self._engine.live(run)
+        if live is not None:
+            self._engine.end(live, Ending("cancelled", f"Cancelled by {actor}."), actor=actor)
+        brief = self.brief(run)
+        if brief.state != "cancelled":
+            raise ConflictError(f"Run {run} has {brief.state} already, so it cannot be cancelled.")
+        return brief
+
+    def brief(self, run: str, *, site: str | None = None) -> RunBrief:
+        with self._database.read() as session:
+            return run_views.brief(find_run(session, run, site=site), self._engine.live(run))
+
+    def get(self, run: str) -> RunView:
+        live = self._engine.live(run)
+        # Taken before the stored rounds, so that one which is being stored shows up in either.
+        unsaved = [round_.view() for round_ in list(live.rounds.values())] if live else []
+        with self._database.read() as session:
+            return run_views.detail(session, find_run(session, run), live, unsaved)
+
+    def all(self, *, study: str | None = None, limit: int = 50) -> list[RunBrief]:
+        """Newest first."""
+        query = select(RunRow).order_by(RunRow.started_at.desc()).limit(limit)
+        with self._database.read() as session:
+            if study is not None:
+                query = query.where(RunRow.study == find_study(session, study).name)
+            return [run_views.brief(row, self._engine.live(row.id)) for row in session.scalars(query)]
+
+    def offers(self, run: str) -> dict[str, Offer]:
+        """Those that have come in, in roster order."""
+        with self._database.read() as session:
+            return persistence.offers(session, find_run(session, run).id)
+
+    async def wait(self, run: str, *, seconds: float, round: int | None = None) -> None:
+        """Until the run ends or, if `round` is given, opens a later round."""
+
+        def ready() -> bool:
+            live = self._engine.live(run)
+            return live is None or (round is not None and live.round > round)
+
+        await self._engine.long_poll.until(ready, seconds=seconds)
+
+
+def find_run(session: Session, run: str, *, site: str | None = None) -> RunRow:
+    """To a site, a run that it is not in does not exist."""
+    row = session.get(RunRow, run) if run.isalnum() else None
+    if row is None or (site is not None and session.get(ParticipantRow, (run, site)) is None):
+        raise NotFoundError(f"There is no run {run}.")
+    return row
+
+
+def _new_run(session: Session, study: StudyView, wish: NewRun, actor: str) -> RunRow:
+    roster = []
+    for name in study.sites:
+        site = session.get_one(SiteRow, name)
+        if site.state == "revoked":
+            raise ConflictError(f"Site {name} was revoked. Take it out of the study or invite it again.")
+        if site.key is None:
+            raise ConflictError(f"Site {name} has not joined yet. It joins with `macomss site join`.")
+        roster.append(Peer(name=name, key=site.key))
+    spec = RunSpec(
+        run=secrets.token_hex(8),
+        study=study.name,
+        roster=tuple(roster),
+        table_schema=study.table_schema,
+        options=wish.options or study.options,
+    )
+    last = session.scalar(select(func.max(RunRow.number)).where(RunRow.study == study.name))
+    return RunRow(
+        id=spec.run,
+        study=study.name,
+        number=(last or 0) + 1,
+        spec=spec.model_dump_json(),
+        options=spec.options.model_dump_json(),
+        deadline=wish.deadline or study.deadline,
+        state="offering",
+        round=0,
+        started_by=actor,
+        started_at=time.time(),
+        participants=[ParticipantRow(site=name, place=place) for place, name in enumerate(study.sites)],
+    )

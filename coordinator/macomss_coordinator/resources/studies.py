@@ -1,0 +1,94 @@
+"""Studies: a column schema, a roster of sites, and the settings that its runs start from."""
+
+import time
+
+from sqlalchemy import func, select
+from sqlalchemy.orm import Session
+
+from macomss.errors import InputError
+from macomss.protocol.wire.admin import NewStudy, StudyView
+from macomss.protocol.wire.to_site import Studies as SiteStudies
+from macomss.protocol.wire.to_site import Study
+from macomss_coordinator.errors import ConflictError, NotFoundError
+from macomss_coordinator.store.audit import record
+from macomss_coordinator.store.database import Database
+from macomss_coordinator.store.tables import SiteRow, StudyRow
+from macomss_coordinator.store.timestamps import moment
+
+
+class Studies:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def create(self, study: NewStudy, *, actor: str) -> StudyView:
+        """Creating the same study again changes nothing."""
+        with self._database.write() as session:
+            definition = _checked(session, study)
+            # Sites name a folder after the study, and some file systems ignore case.
+            row = session.scalar(select(StudyRow).where(func.lower(StudyRow.name) == study.name.lower()))
+            if row is None:
+                row = StudyRow(name=study.name, definition=definition, created_at=time.time())
+                session.add(row)
+                record(session, actor, "study created", study.name)
+            elif row.definition != definition:
+                raise ConflictError(f"There is a different study called '{row.name}'. Pick another name.")
+            return _view(row)
+
+    def replace(self, name: str, study: NewStudy, *, actor: str) -> StudyView:
+        """For later runs. A run in progress keeps what it started with."""
+        if name != study.name:
+            raise InputError(f"Study {name} cannot be renamed. Create a new study instead.")
+        with self._database.write() as session:
+            row = _find(session, name)
+            row.definition = _checked(session, study)
+            record(session, actor, "study changed", study.name)
+            return _view(row)
+
+    def get(self, name: str) -> StudyView:
+        with self._database.read() as session:
+            return find_study(session, name)
+
+    def all(self) -> list[StudyView]:
+        with self._database.read() as session:
+            return [_view(row) for row in session.scalars(select(StudyRow).order_by(StudyRow.created_at))]
+
+    def of_site(self, site: str) -> SiteStudies:
+        return SiteStudies(
+            studies=tuple(
+                Study(name=view.name, sites=view.sites, table_schema=view.table_schema, options=view.options)
+                for view in self.all()
+                if site in view.sites
+            )
+        )
+
+
+def find_study(session: Session, name: str, *, site: str | None = None) -> StudyView:
+    """To a site, a study that it is not in does not exist."""
+    study = _view(_find(session, name))
+    if site is not None and site not in study.sites:
+        raise _unknown(name)
+    return study
+
+
+def _find(session: Session, name: str) -> StudyRow:
+    row = session.get(StudyRow, name) if name.isprintable() else None
+    if row is None:
+        raise _unknown(name)
+    return row
+
+
+def _unknown(name: str) -> NotFoundError:
+    return NotFoundError(f"There is no study called '{name}'.")
+
+
+def _checked(session: Session, study: NewStudy) -> str:
+    if len(set(study.sites)) < len(study.sites):
+        raise InputError("A site is listed twice. List each site once.")
+    for name in study.sites:
+        if session.get(SiteRow, name) is None:
+            raise InputError(f"There is no site called '{name}'. Invite it first.")
+    return study.model_copy(update={"table_schema": study.table_schema.for_study()}).model_dump_json()
+
+
+def _view(row: StudyRow) -> StudyView:
+    return StudyView(**dict(NewStudy.model_validate_json(row.definition)), created_at=moment(row.created_at))

@@ -1,0 +1,135 @@
+"""What a site can read of a run, and what it can hand in. A repeated or late message changes nothing."""
+
+import time
+
+from macomss.errors import FormatError
+from macomss.protocol.secure.keys import digest
+from macomss.protocol.secure.shares import share_limit
+from macomss.protocol.wire.admin import Answer
+from macomss.protocol.wire.from_site import Hold, Receipt, Refusal, SignedOffer
+from macomss.protocol.wire.signing import open_offer
+from macomss.protocol.wire.to_site import Agenda, Offers, Task
+from macomss_coordinator.engine import persistence
+from macomss_coordinator.engine.engine import Engine
+from macomss_coordinator.engine.live_run import STOP, LiveRun, refused
+from macomss_coordinator.errors import ConflictError, NotFoundError
+from macomss_coordinator.metrics import Metrics
+from macomss_coordinator.resources.models import Models
+from macomss_coordinator.store.database import Database
+from macomss_coordinator.store.tables import ParticipantRow
+
+
+class Submissions:
+    def __init__(self, database: Database, engine: Engine, models: Models, metrics: Metrics) -> None:
+        self._database, self._engine, self._models, self._metrics = database, engine, models, metrics
+
+    async def agenda(self, site: str, *, cursor: str | None, seconds: float) -> Agenda:
+        def current() -> Agenda:
+            runs = tuple(sorted(live.id for live in self._engine.runs_of(site)))
+            return Agenda(runs=runs, cursor=digest(" ".join(runs).encode()))
+
+        await self._engine.long_poll.until(lambda: current().cursor != cursor, seconds=seconds)
+        return current()
+
+    async def task(self, site: str, run: str, *, seconds: float) -> Task:
+        live = self._live(site, run)
+        await self._engine.long_poll.until(lambda: live.task_for(site).action != "wait", seconds=seconds)
+        task = live.task_for(site)
+        # A run that is stopped and still listed is only paused, by a coordinator that is closing.
+        return Task(action="wait") if task == STOP and self._engine.live(run) else task
+
+    def spec(self, site: str, run: str) -> bytes:
+        return self._live(site, run).spec_bytes
+
+    def offers(self, site: str, run: str) -> Offers:
+        with self._database.read() as session:
+            return Offers(offers=persistence.signed_offers(session, self._live(site, run).id))
+
+    def request(self, site: str, run: str, number: int) -> bytes:
+        round_ = self._live(site, run).rounds.get(number)
+        if round_ is None:
+            raise _not_now(run)
+        return round_.request
+
+    def model(self, site: str, run: str) -> bytes:
+        live = self._live(site, run)
+        task = live.task_for(site)
+        if task.action != "collect":
+            raise _not_now(run)
+        return self._models.data(live.spec.study, task.version)
+
+    def hold(self, site: str, run: str, hold: Hold) -> None:
+        if self._live(site, run).task_for(site).action != "offer":
+            raise _not_now(run)
+        with self._database.write() as session:
+            row = session.get_one(ParticipantRow, (run, site))
+            row.hold = None if row.offered_at else hold.reason
+
+    def accept_offer(self, site: str, run: str, signed: SignedOffer) -> None:
+        live = self._live(site, run)
+        open_offer(signed, live.spec.roster[live.roster.index(site)], digest(live.spec_bytes))
+        with live.changed:
+            is_due = live.task_for(site).action == "offer"
+            with self._database.write() as session:
+                row = session.get_one(ParticipantRow, (run, site))
+                if row.offer is None and is_due:
+                    row.offer, row.offered_at, row.hold = signed.model_dump_json(), time.time(), None
+                elif row.offer != signed.model_dump_json():
+                    raise _not_now(run)
+            if is_due:
+                live.answered(site)
+
+    def accept_share(self, site: str, run: str, number: int, share: bytes) -> None:
+        live = self._live(site, run)
+        round_ = live.rounds.get(number)
+        if number > live.round or number < 1:
+            raise _not_now(run)
+        if round_ is None:
+            return
+        if len(share) > share_limit(round_.totals, site):
+            raise FormatError(f"The share of site {site} is longer than round {number} allows.")
+        tensors = round_.tally.read(site, share)
+        with live.changed:
+            if live.task_for(site) == Task(action="share", round=number):
+                round_.tally.add(tensors)
+                seconds = round(time.time() - round_.opened_at, 4)
+                round_.answers.append(Answer(site=site, seconds=seconds, bytes=len(share)))
+                self._metrics.share_bytes.labels(site).inc(len(share))
+                live.answered(site)
+
+    def accept_receipt(self, site: str, run: str, receipt: Receipt) -> None:
+        live = self._live(site, run)
+        with live.changed:
+            is_due = live.task_for(site).action == "collect"
+            with self._database.write() as session:
+                row = session.get_one(ParticipantRow, (run, site))
+                if is_due:
+                    row.receipt, row.delivered_at = receipt.model_dump_json(), time.time()
+                elif row.receipt is None:
+                    raise _not_now(run)
+            if is_due:
+                live.answered(site)
+
+    def accept_refusal(self, site: str, run: str, refusal: Refusal) -> None:
+        """Once there is a model, the other sites still get it before the run fails."""
+        live = self._live(site, run)
+        with live.changed:
+            task = live.task_for(site)
+            if task.action == "collect":
+                with self._database.write() as session:
+                    session.get_one(ParticipantRow, (run, site)).refusal = refusal.model_dump_json()
+                live.answered(site)
+                return
+        if task.action not in ("offer", "share"):
+            raise _not_now(run)
+        self._engine.end(live, refused(site, refusal), actor=f"site {site}")
+
+    def _live(self, site: str, run: str) -> LiveRun:
+        live = self._engine.live(run)
+        if live is None or site not in live.roster:
+            raise NotFoundError(f"Site {site} has no run {run} in progress.")
+        return live
+
+
+def _not_now(run: str) -> ConflictError:
+    return ConflictError(f"Run {run} is not at that step. Ask for the site's next task.")

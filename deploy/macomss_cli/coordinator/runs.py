@@ -1,0 +1,99 @@
+"""The commands that start, watch and cancel runs."""
+
+import time
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from macomss.errors import InputError
+from macomss_cli.coordinator.connection import Connection
+from macomss_cli.coordinator.studies import Deadline
+from macomss_cli.terminal.listings import listing, say, size
+
+if TYPE_CHECKING:
+    pass
+
+_RunOrStudy = Annotated[str, typer.Argument(metavar="RUN", help="A run's id, or a study for its latest run.")]
+
+
+def run(
+    admin: Connection,
+    study: str,
+    *,
+    method: Annotated[
+        Literal["auto", "macomss", "factor", "gaussian"] | None, typer.Option(help="Default: the study's.")
+    ] = None,
+    seed: Annotated[int | None, typer.Option(help="Default: the study's.")] = None,
+    deadline: Deadline = None,
+    detach: Annotated[bool, typer.Option("--detach", help="Print the run's id and do not watch it.")] = False,
+    wait: Annotated[
+        float, typer.Option(min=0, metavar="SECONDS", help="First wait this long for the sites to join.")
+    ] = 0,
+    if_needed: Annotated[
+        bool, typer.Option("--if-needed", help="Do nothing if a run of the study has finished.")
+    ] = False,
+) -> None:
+    """Start a run of a study, and watch it."""
+    from macomss.protocol.wire.admin import NewRun
+    from macomss.protocol.wire.fields import build
+
+    definition = admin.study(study)
+    if if_needed and any(earlier.state == "finished" for earlier in admin.runs(study)):
+        return say(f"Study {study} has a finished run already.")
+    end = time.monotonic() + wait
+    while time.monotonic() < end and any(
+        site.state == "invited" and site.name in definition.sites for site in admin.sites()
+    ):
+        time.sleep(0.2)
+    changes = {name: value for name, value in {"method": method, "seed": seed}.items() if value is not None}
+    wish = build(NewRun, InputError, "The run", options=dict(definition.options) | changes, deadline=deadline)
+    started = admin.start(study, wish)
+    return say(started.id) if detach else watch(admin, started.id)
+
+
+def watch(admin: Connection, run: _RunOrStudy) -> None:
+    """Follow a run to its end. Stopping this command does not stop the run."""
+    from macomss_cli.coordinator.client import require_finished
+    from macomss_cli.terminal.progress import progress_line
+
+    shown, run = "", _run_id(admin, run)
+    for status in admin.follow(run):
+        if not status.ended and (line := progress_line(status)) != shown:
+            typer.echo(shown := line, err=True)
+    view = admin.run(run)
+    require_finished(view)
+    summary = admin.model(view.study, view.version or 0).summary
+    say(f"Run {view.id} finished: model {view.version} of study {view.study} ({summary.method}).")
+    rows = [(site.site, size(site.bytes_sent), size(site.bytes_received)) for site in view.participants]
+    listing(("site", "sent", "received"), rows, empty="")
+    for warning in dict.fromkeys((*summary.warnings, *view.warnings)):
+        say(f"Warning: {warning}")
+    for disclosure in view.disclosures:
+        say(f"Note: {disclosure}")
+
+
+def cancel(admin: Connection, run: _RunOrStudy) -> None:
+    """Stop a run."""
+    say(f"Run {admin.cancel(_run_id(admin, run)).id} is cancelled.")
+
+
+def runs(admin: Connection, study: Annotated[str | None, typer.Argument()] = None) -> None:
+    """List recent runs."""
+    rows = [
+        (item.id, item.study, item.started_at, item.state, item.round, item.version, item.cause)
+        for item in admin.runs(study)
+    ]
+    empty = "There is no run yet. Start one with `macomss coordinator run STUDY`."
+    listing(("run", "study", "started", "state", "rounds", "model", "cause"), rows, empty=empty)
+
+
+def _run_id(admin: Connection, name: str) -> str:
+    import re
+
+    from macomss.protocol.wire.fields import RUN_PATTERN
+
+    if re.fullmatch(RUN_PATTERN, name):
+        return name
+    for latest in admin.runs(name):
+        return latest.id
+    raise InputError(f"Study {name} has no run yet. Start one with `macomss coordinator run {name}`.")

@@ -1,0 +1,88 @@
+"""The commands about studies and their models."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from macomss.errors import InputError
+from macomss_cli.coordinator.connection import Connection
+from macomss_cli.flags.fitting import Fitting
+from macomss_cli.flags.tables import Declared
+from macomss_cli.terminal.listings import listing, say, size
+
+if TYPE_CHECKING:
+    pass
+
+Deadline = Annotated[
+    float | None,
+    typer.Option(metavar="SECONDS", help="How long a round waits for a site. At first, an hour."),
+]
+
+
+def create_study(
+    admin: Connection,
+    name: Annotated[str, typer.Argument(help="Letters, digits, '.', '_' and '-'.")],
+    *,
+    site: Annotated[list[str], typer.Option(help="An invited site. Repeat it for each.")],
+    declared: Declared,
+    fitting: Fitting,
+    deadline: Deadline = None,
+    replace: Annotated[
+        bool, typer.Option("--replace", help="Redefine an existing study, for its later runs.")
+    ] = False,
+) -> None:
+    """Define a study: its sites, its columns and how it is fitted. Repeating it changes nothing."""
+    from macomss.protocol.wire.admin import DEFAULT_DEADLINE, NewStudy
+    from macomss.protocol.wire.fields import build, check_name
+
+    schema = declared.schema
+    study = build(
+        NewStudy,
+        InputError,
+        "The study",
+        name=check_name(name, "study"),
+        sites=site,
+        table_schema=schema.for_study(),
+        options=fitting,
+        deadline=DEFAULT_DEADLINE if deadline is None else deadline,
+    )
+    (admin.replace_study if replace else admin.create_study)(study)
+    say(f"Study {name} is ready. Each site loads its table with `macomss site load {name} FILE`.")
+    if schema != study.table_schema:
+        say(
+            "The schema's settings for single sites (names, labels, units, reading rules) were not sent. "
+            "Give each site the file, to load with --schema."
+        )
+
+
+def studies(admin: Connection) -> None:
+    """List the studies."""
+    rows = [(study.name, study.options.method, ", ".join(study.sites)) for study in admin.studies()]
+    empty = "There is no study yet. Make one with `macomss coordinator create-study`."
+    listing(("study", "method", "sites"), rows, empty=empty)
+
+
+def models(admin: Connection, study: str) -> None:
+    """List a study's models."""
+    rows = [
+        (item.version, item.created_at, item.method, size(item.bytes), item.run)
+        for item in admin.models(study)
+    ]
+    empty = f"Study {study} has no model yet. Fit one with `macomss coordinator run {study}`."
+    listing(("version", "made", "method", "size", "run"), rows, empty=empty)
+
+
+def download_model(
+    admin: Connection,
+    study: str,
+    *,
+    out: Annotated[Path, typer.Option(help="The file to write.")],
+    version: Annotated[int | None, typer.Option(min=1, help="Default: the newest.")] = None,
+) -> None:
+    """Save a model, for `macomss.Imputer` to load."""
+    from macomss.protocol.secure.files import write_private
+
+    version = version or max((item.version for item in admin.models(study)), default=1)
+    write_private(out, admin.model_file(study, version))
+    say(f"Version {version} of the model is in {out}.")

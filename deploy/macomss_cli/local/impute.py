@@ -1,0 +1,51 @@
+"""`macomss impute`: the estimator in one process."""
+
+from macomss.columns.names import check_kept
+from macomss_cli.flags.fitting import Fitting
+from macomss_cli.flags.outputs import Outputs
+from macomss_cli.flags.tables import Declared, Files, Out, Scheduler, name_sites
+
+
+def impute(
+    files: Files,
+    out: Out,
+    declared: Declared,
+    fitting: Fitting,
+    outputs: Outputs,
+    scheduler: Scheduler = None,
+) -> None:
+    """Complete tables in one process, for data that may be pooled."""
+    from pathlib import Path
+    from tempfile import TemporaryDirectory
+
+    from macomss.pooled import fit_tables
+    from macomss_cli.local.federation import exit_on_signals
+    from macomss_cli.terminal.progress import working
+    from macomss_cli.terminal.summary import finish
+    from macomss_site.results.folder import write_outputs
+    from macomss_site.tables import open_table
+
+    schema, sites = declared.schema, name_sites(files, out)
+    # A cluster's workers must be able to read the snapshots, so those go beside the outputs.
+    if scheduler:
+        out.mkdir(parents=True, exist_ok=True)
+    scratch = TemporaryDirectory(prefix="macomss-", dir=out.resolve() if scheduler else None)
+    with exit_on_signals(), scratch as folder, working() as say:
+        tables = {}
+        for number, (site, file) in enumerate(sites.items()):
+            say(f"Reading {file}")
+            tables[site] = open_table(file, schema, folder=Path(folder) / str(number), scheduler=scheduler)
+        check_kept(declared.keep, [table.header for table in tables.values()])
+        models = fit_tables(
+            tables,
+            schema.for_study(),
+            fitting,
+            progress=lambda n, request: say(f"Round {n}: {request.stage}"),
+        )
+        results = {}
+        for site, table in tables.items():
+            say(f"Filling {site}")
+            results[site] = write_outputs(
+                table, models[site], out, outputs.options, draws=outputs.draws, intervals=outputs.intervals
+            )
+    finish(out, next(iter(models.values())).model.summary, results)

@@ -1,0 +1,121 @@
+"""`macomss simulate`: your files as a federation, with one agent process for each."""
+
+import tempfile
+import time
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from macomss.columns.names import check_kept
+from macomss.columns.schema import Schema
+from macomss.errors import InputError
+from macomss_cli.flags.fitting import Fitting
+from macomss_cli.flags.outputs import Outputs
+from macomss_cli.flags.tables import Declared, Files, Out, Scheduler, name_sites
+from macomss_cli.terminal.listings import say, size
+
+if TYPE_CHECKING:
+    from macomss.protocol.wire.admin import RunView
+    from macomss_cli.local.federation import LocalFederation
+
+STUDY = "simulation"
+
+_DEADLINE = 7 * 86400.0  # a process that dies is noticed at once, so a slow one may take its time
+
+
+def simulate(
+    files: Files,
+    out: Out,
+    *,
+    declared: Declared,
+    policy: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Every site's policy, in place of the safe defaults.")
+    ] = None,
+    fitting: Fitting,
+    outputs: Outputs,
+    scheduler: Scheduler = None,
+) -> None:
+    """Complete tables as a federation would: a coordinator and one agent for each file, on this machine."""
+    from macomss_cli.local.children import warm_up
+
+    if all(file.exists() for file in files):
+        warm_up()
+    from macomss.protocol.wire.admin import NewStudy
+    from macomss_cli.local.federation import LocalFederation, exit_on_signals
+    from macomss_cli.terminal.progress import progress_line, working
+    from macomss_cli.terminal.summary import collect, finish
+    from macomss_coordinator.dashboard.model_view import annotated
+
+    schema, sites = declared.schema, name_sites(files, out)
+    rules = _policy_text(policy, len(sites))
+    settings = outputs.as_flags()
+    if scheduler:  # its workers must be able to read the sites' tables, so those go beside the outputs
+        out.mkdir(parents=True, exist_ok=True)
+        settings += ["--scheduler", scheduler]
+
+    with exit_on_signals(), working() as progress:
+        folder = Path(tempfile.mkdtemp(prefix="macomss-", dir=out.resolve() if scheduler else None))
+        with LocalFederation(folder, temporary=True) as federation:
+            for name in sites:
+                (federation.add_site(name) / "policy.toml").write_text(rules, encoding="utf-8")
+            shared = schema.for_study()
+            federation.admin.create_study(
+                NewStudy(
+                    name=STUDY, sites=tuple(sites), table_schema=shared, options=fitting, deadline=_DEADLINE
+                )
+            )
+            check_kept(declared.keep, _load(federation, sites, schema, settings, progress))
+            run = federation.admin.start(STUDY).id
+            view = federation.finish(run, progress=lambda status: progress(progress_line(status)))
+            summary = federation.admin.model(STUDY, view.version or 0).summary
+            results = {name: collect(federation.folders[name], STUDY, out) for name in sites}
+    finish(out, annotated(summary, view), results)
+    _say_traffic(view)
+
+
+def _policy_text(file: Path | None, sites: int) -> str:
+    from macomss.options import MAX_SITES
+    from macomss_site.release.policy import Policy, load_policy
+
+    if sites > MAX_SITES:
+        raise InputError(f"There are {sites} files, and a federation has at most {MAX_SITES} sites.")
+    policy = load_policy(file) if file else Policy(fewest_sites=min(sites, Policy().fewest_sites))
+    if policy.approval == "manual" or policy.new_peers == "refuse":
+        say("Note: a simulation has no operator, so it approves the run and accepts the peers' keys itself.")
+    return policy.model_copy(update={"approval": "automatic", "new_peers": "pin"}).to_toml()
+
+
+def _load(
+    federation: "LocalFederation",
+    sites: Mapping[str, Path],
+    schema: Schema,
+    settings: Sequence[object],
+    progress: Callable[[str], None],
+) -> list[tuple[str, ...]]:
+    """Start the agents, wait until each has read its file, and return the files' headers."""
+    from macomss_site.store.state import State
+    from macomss_site.store.tables import TableStore
+
+    schema_file = federation.folder / "schema.json"
+    schema_file.write_text(schema.model_dump_json(exclude_defaults=True), encoding="utf-8")
+    for name, file in sites.items():
+        federation.start_agent(name, "--load", f"{STUDY}={file}", "--schema", schema_file, *settings)
+    headers = []
+    for name, file in sites.items():
+        store = TableStore(State(federation.folders[name]))
+        while store.record(STUDY) is None:
+            progress(f"Reading {file}")
+            federation.check()
+            time.sleep(0.02)
+        with store.frozen(STUDY) as table:
+            headers.append(table.header)
+    return headers
+
+
+def _say_traffic(view: "RunView") -> None:
+    sent = ", ".join(f"{site.site} {size(site.bytes_sent)}" for site in view.participants)
+    say(f"Sent, as offers and masked sums: {sent}.")
+    if view.disclosures:
+        say("Some totals have only one or two contributors, and so hide little. The report lists them.")

@@ -1,0 +1,38 @@
+"""`macomss coordinator` and `macomss site` as a program: all that a simulation's child process needs."""
+
+import sys
+
+import typer
+
+from macomss.errors import MacomssError
+from macomss_cli.coordinator.app import app as coordinator
+from macomss_cli.site.app import app as site
+
+
+def servers_app(help: str | None = None) -> typer.Typer:
+    app = typer.Typer(
+        help=help,
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,  # its tracebacks can print local variables, which hold cells
+    )
+    app.add_typer(coordinator, name="coordinator")
+    app.add_typer(site, name="site")
+    return app
+
+
+def run_command(app: typer.Typer) -> None:
+    """A failure that a user can mend ends in one line, without a traceback."""
+    try:
+        app(prog_name="macomss")
+    except MacomssError as error:
+        _fail(str(error))
+    except OSError as error:
+        _fail(f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror or error}.")
+    except MemoryError:
+        _fail("The machine ran out of memory. Use fewer columns, or --sketch.")
+
+
+def _fail(message: str) -> None:
+    line = "".join(letter if letter.isprintable() else " " for letter in message)
+    sys.exit(f"Error: {line}")

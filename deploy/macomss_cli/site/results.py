@@ -1,0 +1,89 @@
+"""The commands that show where a site stands, and get its results."""
+
+from contextlib import closing
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from macomss.errors import FederationError
+from macomss_cli.flags.outputs import Outputs
+from macomss_cli.site.setup import DEFAULT_STATE, Scheduler, StateFolder
+from macomss_cli.terminal.listings import listing, say
+
+
+def status(*, state: StateFolder = DEFAULT_STATE) -> None:
+    """Show the site's fingerprint, its studies, its peers' keys and the runs that wait for approval."""
+    from macomss.protocol.secure.keys import fingerprint
+    from macomss_site.release.peers import Peers
+    from macomss_site.release.run_folder import run_folders
+    from macomss_site.site import Site
+
+    with closing(Site(state)) as site:
+        say(f"Site {site.name} of {site.state.membership().coordinator.url}")
+        say(f"Fingerprint {fingerprint(site.state.identity().public)}\n")
+        trouble = None
+        try:
+            site.link.studies()
+        except FederationError as error:
+            trouble = error
+        rows = []
+        for study in site.known_studies() if trouble else site.studies():
+            table, models = site.tables.record(study.name), site.models.records(study.name)
+            version = models[-1].version if models else None
+            rows.append((study.name, table and f"{table.rows:,}", table and table.loaded_at, version))
+        listing(("study", "rows", "loaded", "model"), rows, empty="The site is in no study yet.")
+    pins = Peers(site.state).pins()
+    peers = [(name, seen, "pinned") for name, seen in pins.accepted.items()]
+    peers += [(name, seen, "refused until accepted") for name, seen in pins.refused.items()]
+    say()
+    listing(("peer", "fingerprint", "key"), sorted(peers), empty="No peer's key is pinned yet.")
+    for folder in run_folders(site.state):
+        if folder.awaits_approval:
+            say(f"\nRun {folder.run} waits for approval. See `macomss site preview {folder.spec().study}`.")
+    if trouble:
+        raise trouble
+
+
+def run(study: str, *, state: StateFolder = DEFAULT_STATE) -> None:
+    """Start a run of a study and wait for its end. The site's agent must be serving."""
+    from macomss_cli.coordinator.client import require_finished
+    from macomss_cli.terminal.progress import progress_line
+    from macomss_site.site import Site
+
+    with closing(Site(state)) as site:
+        shown, current = "", site.start_run(study)
+        while not current.ended:
+            if (line := progress_line(current)) != shown:
+                typer.echo(shown := line, err=True)
+            current = site.run_status(current.id, wait=5)
+    require_finished(current)
+    say(f"Run {current.id} finished: the site has model {current.version} of study {study}.")
+
+
+def export(
+    study: str,
+    *,
+    out: Annotated[Path, typer.Option(help="The folder to write to.")],
+    version: Annotated[
+        int | None, typer.Option(min=1, help="The model's version. Default: the newest.")
+    ] = None,
+    outputs: Outputs,
+    scheduler: Scheduler = None,
+    state: StateFolder = DEFAULT_STATE,
+) -> None:
+    """Complete the study's present table with a stored model. It needs no coordinator."""
+    from macomss_site.results.delivery import Delivery
+    from macomss_site.site import Site
+
+    with closing(Site(state, scheduler=scheduler)) as site:
+        version = site.models.record(study, version).version
+        with site.tables.frozen(study) as table:
+            result = (
+                Delivery(out, outputs.options, outputs.draws, outputs.intervals)
+                .write(site, study, version, table, out)
+                .result
+            )
+        for warning in site.models.open(study, version).warnings:
+            say(f"Warning: {warning}")
+    say(f"Model {version} filled {result.filled_cells:,} cells in {result.rows:,} rows. See {out}.")

@@ -1,0 +1,99 @@
+"""The end of a run on this machine: its summary at the terminal, and its report files."""
+
+import shutil
+from collections import Counter
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Literal
+
+from rich.console import Console
+from rich.table import Table
+
+from macomss import __version__
+from macomss.columns.summary import Summary
+from macomss.options import Frozen
+from macomss.protocol.secure.files import storing, write_private
+from macomss_cli.terminal.progress import printable
+from macomss_coordinator.dashboard.report import render_report
+from macomss_site.results.folder import SiteResult
+
+
+class Report(Frozen):
+    """report.json."""
+
+    version: Literal[1] = 1
+    macomss: str = __version__
+    model: Summary
+    sites: dict[str, SiteResult]
+
+
+def collect(state: Path, study: str, out: Path) -> SiteResult:
+    """Move what an agent wrote to the user's folder."""
+    from macomss_site.results.delivery import RESULT_FILE, Completion
+
+    written = state / "completed" / study
+    result = Completion.model_validate_json((written / RESULT_FILE).read_bytes()).result
+    targets = [out / Path(file).relative_to(written) for file in result.files]
+    for file, target in zip(result.files, targets, strict=True):
+        draft = target.with_name(f".{target.name}.draft")
+        with storing(target):
+            target.parent.mkdir(parents=True, exist_ok=True)
+            try:
+                shutil.move(file, draft)
+                draft.replace(target)
+            finally:
+                draft.unlink(missing_ok=True)
+    return result.model_copy(update={"files": tuple(map(str, targets))})
+
+
+def finish(out: Path, summary: Summary, results: Mapping[str, SiteResult]) -> None:
+    report = Report(model=summary, sites=dict(results))
+    write_private(out / "report.json", report.model_dump_json(indent=1).encode())
+    write_private(out / "report.html", render_report(summary, results=results).encode(errors="replace"))
+    console = Console(highlight=False)
+    console.print(_sites(summary, results))
+    lines = [_model(summary)]
+    for site, result in results.items():
+        lines += [f"Note: {notice if site in notice else f'{site}: {notice}'}" for notice in result.notices]
+    lines += [f"Warning: {warning}" for warning in summary.warnings]
+    lines.append(f"Completed tables are in {out}, and masks of the filled cells in {out / 'mask'}.")
+    lines.append(f"Each column's score is in {out / 'report.html'} and report.json.")
+    for line in lines:
+        console.print(printable(line), style="yellow" if line.startswith("Warning") else "", soft_wrap=True)
+
+
+def _sites(summary: Summary, results: Mapping[str, SiteResult]) -> Table:
+    table = Table(box=None, pad_edge=False)
+    table.add_column("Site", overflow="fold")
+    for heading in (
+        "Rows",
+        "Absent\ncolumns",
+        "Blank\ncells",
+        "Cells\nfilled",
+        "Good",
+        "Weak",
+        "As the\nmean",
+    ):
+        table.add_column(heading, justify="right")
+    for site, result in results.items():
+        verdicts = Counter(trust.verdict for trust in summary.trust if trust.site == site)
+        table.add_row(
+            printable(site),
+            f"{result.rows:,}",
+            f"{len(result.absent)} of {result.columns}",
+            f"{result.blank_cells / max(result.rows * result.columns, 1):.0%}",
+            f"{result.filled_cells:,}",
+            *map(str, (verdicts["good"], verdicts["weak"], verdicts["no better than the mean"])),
+        )
+    table.caption = "The last three count columns by how well their held-out cells were filled."
+    table.caption_justify = "left"
+    return table
+
+
+def _model(summary: Summary) -> str:
+    chosen = next(candidate for candidate in summary.candidates if candidate.chosen)
+    rank = (
+        "" if "rank" in chosen.label else ", full rank" if summary.rank is None else f", rank {summary.rank}"
+    )
+    score = "" if chosen.error is None else f" Held-out error: {chosen.error:.2f} of the column mean's."
+    return f"Model: {chosen.label}{rank}; {summary.rounds} rounds.{score}"

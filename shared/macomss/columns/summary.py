@@ -1,0 +1,68 @@
+"""What a model says about itself, for reports and the dashboard."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from macomss.columns.schema import ColumnType
+from macomss.options import FitOptions, Frozen
+
+Verdict = Literal["good", "weak", "no better than the mean", "not measured"]
+Presence = Literal["present", "absent", "withheld"]
+
+
+class Column(Frozen):
+    """A study's column, as declared or inferred."""
+
+    name: str
+    type: ColumnType
+    declared: bool = Field(default=False, description="The schema gives the type or the levels.")
+    unit: str | None = None
+    min: float | None = None
+    max: float | None = None
+    whole: bool = False
+    labels: tuple[str, ...] | None = Field(default=None, description="Levels of a text column.")
+    codes: tuple[float, ...] | None = Field(default=None, description="Levels of a numeric column.")
+
+
+class Trust(Frozen):
+    """How well one site's blanks in one column are filled."""
+
+    site: str
+    column: str
+    presence: Presence
+    blank_share: float
+    error: float | None = Field(description="Held-out squared error over the column mean's: 0 is perfect.")
+    error_at_blanks: float | None = Field(
+        default=None, description="The error when a cell is hidden together with the blanks of another row."
+    )
+    cells: int = Field(description="Held-out cells behind the error.")
+    verdict: Verdict
+    uses_mean: bool = Field(description="The site gets the column mean, since the model did no better.")
+
+
+class Candidate(Frozen):
+    method: Literal["mean", "macomss", "factor", "gaussian"]
+    label: str
+    error: float | None
+    chosen: bool
+
+
+class Summary(Frozen):
+    options: FitOptions
+    method: Literal["macomss", "factor", "gaussian"]
+    rank: int | None = Field(description="None for a full covariance. For MACOMSS, the largest of `ranks`.")
+    ranks: dict[str, int] = Field(description="MACOMSS's r̂ for each site.")
+    rows: int
+    rounds: int
+    converged: bool
+    sketched: bool
+    draws_caveat: str | None = Field(default=None, description="Why multiple imputations are approximate.")
+    sites: tuple[str, ...]
+    columns: tuple[Column, ...]
+    theta: tuple[float, ...] = Field(description="Θ̂'s column part: the observed share, where a site has it.")
+    singular_values: tuple[float, ...]
+    candidates: tuple[Candidate, ...]
+    trust: tuple[Trust, ...]
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...] = Field(description="What the scores assume.")

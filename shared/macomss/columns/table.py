@@ -1,0 +1,95 @@
+"""A site's table as the estimators see it: chunks of numbers. Nothing here ever leaves the site."""
+
+import hashlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from macomss.columns.names import fold
+from macomss.numerics.arrays import Floats, Keys
+from macomss.numerics.kernels.hashing import hash_rows
+from macomss.numerics.parallel import ordered_map
+from macomss.options import MAX_COLUMNS, Frozen
+
+Result = TypeVar("Result")
+
+_CHUNK_CELLS = 1 << 20
+
+
+class LocalColumn(Frozen):
+    """A modelled column. With `labels`, a cell holds the index of its label; without, its number."""
+
+    name: str
+    labels: tuple[str, ...] | None = None
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Some rows of a table."""
+
+    values: Floats  # rows × columns in C order, NaN where blank, never infinite
+    keys: Keys  # a stable hash of each row's id, else of its content
+
+
+class Table(Protocol):
+    @property
+    def columns(self) -> tuple[LocalColumn, ...]: ...
+
+    @property
+    def rows(self) -> int: ...
+
+    def map(self, work: Callable[[Cells], Result]) -> Iterator[Result]:
+        """Apply `work` to every chunk, wherever the chunks are, and yield the results in row order."""
+
+
+@dataclass(frozen=True)
+class MemoryTable:
+    columns: tuple[LocalColumn, ...]
+    cells: Cells
+
+    @property
+    def rows(self) -> int:
+        return len(self.cells.values)
+
+    def map(self, work: Callable[[Cells], Result]) -> Iterator[Result]:
+        values, keys = self.cells.values, self.cells.keys
+        return ordered_map(work, [Cells(values[span], keys[span]) for span in spans(*values.shape)])
+
+
+def spans(rows: int, columns: int) -> list[slice]:
+    """Equal chunks, one at least, and an even number of them once two cores would gain by it."""
+    count = -(-rows // chunk_rows(columns))
+    count = count + count % 2 if rows * columns > _CHUNK_CELLS // 16 else max(count, 1)
+    return [
+        slice(rows * index // count, rows * (index + 1) // count) for index in range(min(count, rows) or 1)
+    ]
+
+
+def chunk_rows(columns: int) -> int:
+    """How many rows of this width make a chunk."""
+    return min(8192, max(512, _CHUNK_CELLS // max(columns, 1)))
+
+
+def text_key(text: str) -> int:
+    return int.from_bytes(hashlib.blake2b(text.encode(errors="replace"), digest_size=8).digest(), "little")
+
+
+@lru_cache(maxsize=2 * MAX_COLUMNS)
+def _salt(name: str) -> int:
+    return text_key(fold(name))
+
+
+def content_keys(columns: Sequence[LocalColumn], values: Floats) -> Keys:
+    """Keys for rows without an id. Column order, blank columns and label numbering do not affect them."""
+    if any(column.labels for column in columns):
+        values = values.copy()
+        for place, column in enumerate(columns):
+            if column.labels:
+                codes = np.array([_salt(label) >> 12 for label in column.labels], dtype=np.float64)
+                seen = ~np.isnan(values[:, place])
+                values[seen, place] = codes[values[seen, place].astype(np.int64)]
+    salts = np.array([_salt(column.name) for column in columns], dtype=np.uint64)
+    return hash_rows(np.ascontiguousarray(values), salts)

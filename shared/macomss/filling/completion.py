@@ -1,0 +1,150 @@
+"""From a site's rows to its completed rows. Files, frames and HTTP bodies all come through here."""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+from typing import Literal, Self
+
+import numpy as np
+import polars as pl
+
+from macomss.columns.fills import Fills
+from macomss.columns.schema import Schema
+from macomss.columns.table import Cells, chunk_rows, content_keys, spans
+from macomss.errors import InputError
+from macomss.filling.site_model import SiteModel
+from macomss.frames import Reading, reading_for
+from macomss.frames.batch import lacking, widened
+from macomss.frames.inputs import array_columns
+from macomss.frames.output_columns import output_columns
+from macomss.frames.output_rows import OutputRows
+from macomss.numerics.arrays import Floats
+from macomss.numerics.kernels.scaling import keep_observed
+from macomss.numerics.parallel import ordered_map
+from macomss.options import FillOptions
+
+Output = Literal["completed", "mask", "intervals", "draws"]
+
+
+class Completer:
+    """A model made ready for rows that are read in one way. Threads and Dask workers may share it."""
+
+    def __init__(
+        self, model: SiteModel, reading: Reading, options: FillOptions, *, added: Sequence[str] = ()
+    ) -> None:
+        """`added` names the reading's last columns, which the rows do not bring."""
+        self.model, self.reading, self.options, self.added = model, reading, options, tuple(added)
+        self.filler = model.filler(reading.columns, options)
+        self.columns = output_columns(reading.layout, self.filler.targets)
+
+    @classmethod
+    def for_new_rows(
+        cls,
+        model: SiteModel,
+        rows: pl.DataFrame,
+        schema: Schema,
+        options: FillOptions,
+        *,
+        like: Reading | None,
+    ) -> Self:
+        """`like` is how the site's own table was read. Its columns are filled in the site's own terms."""
+        added = lacking(rows.columns, schema, like)
+        reading = reading_for(model.model.summary.columns, widened(rows, added), schema, like=like)
+        return cls(model, reading, options, added=added)
+
+    def require_own_column(self) -> None:
+        if all(column.source in self.added for column in self.reading.layout if column.modelled):
+            raise InputError("The rows have none of the model's columns. Columns are matched by name.")
+
+    def rows(self, frame: pl.DataFrame, *, spreadsheet: bool = False) -> "CompletedRows":
+        return CompletedRows(self, widened(frame, self.added), spreadsheet)
+
+    def notices(self, *, draws: bool = False) -> tuple[str, ...]:
+        """What to say beside the outputs."""
+        return (*self.reading.notices, *self.model.cautions(self.options, draws=draws))
+
+
+class CompletedRows:
+    """Some rows, read once, as each of the outputs."""
+
+    def __init__(self, completer: Completer, frame: pl.DataFrame, spreadsheet: bool) -> None:
+        reading, self._filler, self._options = completer.reading, completer.filler, completer.options
+        self._reading, self._frame = reading, frame
+        self._values, self.states = reading.parse(frame)
+        self._output = OutputRows(
+            reading.layout,
+            frame,
+            self.states,
+            self._filler.targets,
+            decimal=reading.decimal,
+            spreadsheet=spreadsheet,
+        )
+        self._fills: Fills | None = None
+
+    def table(self) -> pl.DataFrame:
+        return self._output.table(self._estimates(), self._options)
+
+    def mask(self) -> pl.DataFrame:
+        return self._output.mask(self._estimates())
+
+    def intervals(self, first_row: int) -> pl.DataFrame:
+        return self._output.intervals(self._estimates(intervals=True), first_row=first_row)
+
+    def draw(self, number: int) -> pl.DataFrame:
+        """A multiple imputation, from 1. As in R's mice, 0 is the rows with their blanks."""
+        if number == 0:
+            return self._output.original()
+        drawn = self._by_chunk(lambda cells: self._filler.draw(cells, number))
+        return self._output.table(drawn, self._options.model_copy(update={"denoise": False}))
+
+    def count(self) -> tuple[int, int]:
+        """How many cells are blank, and how many of those have a fill."""
+        return self._output.count(self._estimates())
+
+    @cached_property
+    def _chunks(self) -> list[Cells]:
+        values, size = self._values, chunk_rows(self._values.shape[1])
+        keys = self._reading.keys(self._frame, values)
+        starts = range(0, max(len(keys), 1), size)
+        return [Cells(values[row : row + size], keys[row : row + size]) for row in starts]
+
+    def _estimates(self, *, intervals: bool = False) -> Fills:
+        if self._fills is None or (intervals and self._fills.se is None):
+            self._fills = self._by_chunk(lambda cells: self._filler.fill(cells, intervals=intervals))
+        return self._fills
+
+    def _by_chunk(self, work: Callable[[Cells], Fills]) -> Fills:
+        return _joined(map(work, self._chunks), len(self._values))
+
+
+def _joined(chunks: Iterable[Fills], rows: int) -> Fills:
+    """In column order, since that is how a table is put together."""
+    arrays: dict[str, Floats] = {}
+    start = 0
+    for chunk in chunks:
+        for name, array in vars(chunk).items():
+            if array is not None:
+                if name not in arrays:
+                    arrays[name] = np.empty((rows, array.shape[1]), order="F")
+                arrays[name][start : start + len(array)] = array
+        start += len(chunk.values)
+    return Fills(**arrays)
+
+
+def complete_array(
+    model: SiteModel, matrix: Floats, names: Sequence[str], options: FillOptions, draw: int = 0
+) -> Floats:
+    """An array is numbers already, so it needs no reading. `draw` 0 asks for the fills."""
+    columns = array_columns(matrix, names)
+    filler = model.filler(columns, options)
+    if any(target.column.labels for target in filler.targets):
+        raise InputError("The model has text columns, which an array cannot hold. Pass a DataFrame.")
+    out = np.empty((len(matrix), len(filler.targets)))
+
+    def complete(span: slice) -> None:
+        rows = matrix[span]
+        cells = Cells(rows, content_keys(columns, rows) if draw else np.zeros(len(rows), np.uint64))
+        fills = filler.draw(cells, draw) if draw else filler.fill(cells)
+        keep_observed(rows, np.ascontiguousarray(fills.values), out[span], options.denoise and not draw)
+
+    list(ordered_map(complete, spans(*out.shape)))
+    return out

@@ -1,0 +1,84 @@
+"""Which models are worth trying on a study."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from macomss.columns.summary import Candidate
+from macomss.fitting.algorithm1.estimate import Solved
+from macomss.fitting.estimators.em import EM
+from macomss.fitting.estimators.factor import FactorEM
+from macomss.fitting.estimators.gaussian import GaussianEM
+from macomss.fitting.estimators.initialisation import Start
+from macomss.fitting.facts import Facts
+from macomss.fitting.rounds import Steps
+from macomss.fitting.validation import Scores, score
+from macomss.model.predictors.factor import MAX_RANK
+from macomss.model.predictors.fit import Fit, Predictor
+from macomss.options import FitOptions
+
+
+@dataclass(frozen=True)
+class Entry:
+    method: Literal["macomss", "factor", "gaussian"]
+    label: str
+    iterations: list[EM]  # one for each split
+    solved: list[Solved] = field(default_factory=list)
+
+    def predictors(self) -> list[Predictor]:
+        return [*(each.fit for each in self.iterations), *(each.predictor for each in self.solved)]
+
+    def score(self, facts: Facts, stage: str, *, calibrating: bool) -> Steps[Scores]:
+        return score(
+            facts, [Fit(predictor=each) for each in self.predictors()], stage, calibrating=calibrating
+        )
+
+
+def entries_for(facts: Facts, options: FitOptions, starts: list[Start]) -> list[Entry]:
+    """The first is the default, for when nothing can be measured."""
+    width, trains = facts.layout.width, [train for train, _ in facts.folds.splits]
+    rows, entries = facts.rows_in(trains[0]).sum(), []
+    if options.method != "factor" and not facts.sketched:
+        # With many rows for each column, the amount of shrinkage hardly matters.
+        shares = (1, 1 / 8, 1 / 64, 5) if facts.folds.cross or rows < 25 * width else (1,)
+        for pseudo_rows in (width * share for share in shares):
+            fits: list[EM] = [
+                GaussianEM(start.covariance, pseudo_rows, train)
+                for start, train in zip(starts, trains, strict=True)
+                if start.covariance is not None
+            ]
+            entries.append(Entry("gaussian", f"Gaussian, shrunk by {round(pseudo_rows, 1):g} rows", fits))
+    if options.method != "gaussian":
+        for rank in _ranks(facts, options, starts):
+            fits = [
+                FactorEM(facts.layout.patterns, start, rank, train)
+                for start, train in zip(starts, trains, strict=True)
+            ]
+            entries.append(Entry("factor", f"Factor, rank {rank}", fits))
+    return entries
+
+
+def _ranks(facts: Facts, options: FitOptions, starts: list[Start]) -> list[int]:
+    width, guess = facts.layout.width, starts[0].rank
+    if 4 * guess >= width and options.method == "auto":
+        # Beside a full covariance, a factor model wins only where the rank is clearly low.
+        ladder = [min(width / 4, 8)]
+    elif 4 * guess >= width:
+        ladder = [min(guess, width / 2, 32) * share for share in (1, 0.5, 0.25)]
+    elif facts.folds.cross:
+        ladder = [guess, guess * 0.5, guess - 2, guess - 1, guess + 1, guess * 1.5 + 1]
+    else:
+        ladder = [guess, guess * 0.6, guess * 1.3 + 1]
+    most = max(1, min(MAX_RANK, width - 1, starts[0].loadings.shape[1]))
+    return list(dict.fromkeys(int(np.clip(round(rank), 1, most)) for rank in ladder))
+
+
+def standings(entries: list[Entry], errors: list[float | None], chosen: Entry) -> tuple[Candidate, ...]:
+    return (
+        Candidate(method="mean", label="Column mean", error=1.0, chosen=False),
+        *(
+            Candidate(method=entry.method, label=entry.label, error=error, chosen=entry is chosen)
+            for entry, error in zip(entries, errors, strict=True)
+        ),
+    )

@@ -1,0 +1,49 @@
+"""EM for a full covariance, shrunk toward the identity."""
+
+import numpy as np
+
+from macomss.fitting.estimators.em import EM
+from macomss.fitting.rounds import Steps, ask
+from macomss.model.predictors.gaussian import Gaussian
+from macomss.numerics.arrays import Floats
+from macomss.numerics.symmetric import from_packed, to_packed
+from macomss.statistics.expectations import ExpectedGram
+from macomss.statistics.folds import Parts
+
+
+class GaussianEM(EM):
+    def __init__(self, covariance: Floats, pseudo_rows: float, parts: Parts | None) -> None:
+        super().__init__(parts)
+        self.pseudo_rows = pseudo_rows
+        self._fit = Gaussian(mean=np.zeros(len(covariance)), covariance=to_packed(covariance))
+
+    @property
+    def fit(self) -> Gaussian:
+        return self._fit
+
+    def step(self, stage: str) -> Steps[None]:
+        fit, width = self._fit, self._fit.width
+        totals = yield from ask(stage, ExpectedGram(parts=self.parts, fit=fit), self.change)
+        gram = from_packed(totals["sums"])
+        rows = max(gram[0, 0], 1.0)
+        shift = gram[0, 1:] / rows
+        scatter = gram[1:, 1:] - rows * np.outer(shift, shift)
+        covariance = (scatter + self.pseudo_rows * np.eye(width)) / (rows + self.pseudo_rows)
+
+        before = np.concatenate([fit.mean, fit.covariance])
+        plain = np.concatenate([fit.mean + shift, to_packed(covariance)])
+        leap = self._anderson.leap(before, plain)
+        # An extrapolation may not take more than half of the variance out of any direction.
+        while not _is_positive(covariance / 2 + from_packed(leap[width:])) and np.abs(leap).max() > 1e-9:
+            leap /= 2
+        after = plain + leap
+        self.change = float(np.sqrt(rows * np.mean((after - before) ** 2)))
+        self._fit = Gaussian(mean=after[:width], covariance=after[width:])
+
+
+def _is_positive(matrix: Floats) -> bool:
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return False
+    return True

@@ -1,0 +1,166 @@
+"""A run's results in words: the trust report, and the warnings that go with it."""
+
+from collections.abc import Iterator, Sequence
+from math import isnan
+
+import numpy as np
+
+from macomss.columns.names import listed
+from macomss.columns.resolve import Study
+from macomss.columns.summary import Summary, Trust, Verdict
+from macomss.fitting.facts import Facts
+from macomss.fitting.selection import Outcome
+from macomss.model.calibration import Calibration
+from macomss.model.predictors.factor import Factor
+from macomss.model.predictors.gaussian import Gaussian
+from macomss.numerics.symmetric import from_packed
+from macomss.options import FitOptions
+
+_GOOD = 0.6
+_USELESS = 0.95
+_HARDER = 0.3
+_SINGULAR_VALUES = 100
+
+NOT_CONVERGED = "The fit reached its limit of rounds before it converged. Its scores still hold."
+NOTES = (
+    "The score of an absent column is measured at the sites that have it. It assumes that the receiving site "
+    "resembles them, given the columns that they share.",
+    "Scores are measured on observed cells. A test that was never ordered may be harder to predict.",
+)
+
+
+def summarise(
+    study: Study, facts: Facts, outcome: Outcome, calibration: Calibration, options: FitOptions, rounds: int
+) -> Summary:
+    layout, predictor = facts.layout, outcome.fit.predictor
+    typed = {column.name: column for column in facts.columns}
+    theta = dict(zip(layout.names, facts.theta[layout.first].tolist(), strict=True))
+    trust = tuple(_trust(study, outcome, calibration))
+    return Summary(
+        options=options,
+        method=predictor.kind,
+        rank=predictor.rank if isinstance(predictor, Factor) else max(outcome.ranks, default=None),
+        ranks={site: outcome.ranks[pattern] for site, pattern in layout.pattern_of.items() if outcome.ranks},
+        rows=int(facts.rows_in(None).sum()),
+        rounds=rounds,
+        converged=outcome.converged,
+        sketched=facts.sketched,
+        draws_caveat=_draws_caveat(facts, outcome),
+        sites=layout.sites,
+        columns=tuple(typed.get(column.name, column) for column in study.columns),
+        theta=tuple(theta.get(column.name, 0.0) for column in study.columns),
+        singular_values=np.sqrt(np.maximum(outcome.squared_singular_values[:_SINGULAR_VALUES], 0.0)).tolist(),
+        candidates=outcome.candidates,
+        trust=trust,
+        warnings=(*_about_columns(study, facts), *_about_blanks(trust), *_about_fit(facts, outcome, options)),
+        notes=NOTES,
+    )
+
+
+def _draws_caveat(facts: Facts, outcome: Outcome) -> str | None:
+    kind = outcome.fit.predictor.kind
+    if outcome.sampling or (kind == "gaussian" and facts.supports_covariance):
+        return None
+    if kind == "macomss":
+        return "MACOMSS has no likelihood, so its draws are only fills plus noise. Use auto for inference."
+    return "The draws come from a shrunken or low-rank model, which pulls regression coefficients toward 0."
+
+
+def _verdict(error: float | None) -> Verdict:
+    if error is None:
+        return "not measured"
+    return "good" if error <= _GOOD else "weak" if error < _USELESS else "no better than the mean"
+
+
+def _trust(study: Study, outcome: Outcome, calibration: Calibration) -> Iterator[Trust]:
+    layout, found = study.layout, outcome.scores
+    for site, pattern in layout.pattern_of.items():
+        by_column = (found.error, found.error_at_blanks, found.cells, calibration.uses_mean[:, layout.first])
+        rows = zip(*(array[pattern].tolist() for array in by_column), strict=True)
+        scores = dict(zip(layout.names, rows, strict=True))
+        for column in study.columns:
+            offered = study.offered[column.name].get(site)
+            *errors, cells, uses_mean = scores.get(column.name, (np.nan, np.nan, 0, False))
+            error, at_blanks = (None if isnan(each) else 1.0 if uses_mean else each for each in errors)
+            yield Trust(
+                site=site,
+                column=column.name,
+                presence="absent" if offered is None else "withheld" if offered.withheld else "present",
+                blank_share=1.0 if offered is None else offered.blank_share,
+                error=error,
+                error_at_blanks=at_blanks,
+                cells=int(cells),
+                verdict=_verdict(at_blanks if _is_harder(error, at_blanks) else error),
+                uses_mean=uses_mean,
+            )
+
+
+def _is_harder(error: float | None, at_blanks: float | None) -> bool:
+    """By more than the borrowed blanks, which come on top of a row's own, would explain."""
+    return error is not None and at_blanks is not None and at_blanks > error + _HARDER
+
+
+def _about_blanks(trust: Sequence[Trust]) -> Iterator[str]:
+    common = (each for each in trust if each.blank_share >= 0.25)
+    if harder := list(dict.fromkeys(t.column for t in common if _is_harder(t.error, t.error_at_blanks))):
+        yield (
+            f"Many blanks in {listed(harder)} come together with blanks in the columns that predict them. "
+            "Judge them by their error at blanks. If a table pools several sites, pass each on its own."
+        )
+
+
+def _about_columns(study: Study, facts: Facts) -> Iterator[str]:
+    layout, names = facts.layout, np.array(facts.layout.names, dtype=object)
+    counted = facts.observed_in(None).sum(axis=0)[layout.first] > 0
+    if nowhere := [column.name for column in study.columns if not study.offered[column.name]]:
+        yield f"No site has a value in {listed(nowhere)}. These columns stay blank."
+    modelled = set(names[counted])
+    if unused := [name for name, by_site in study.offered.items() if by_site and name not in modelled]:
+        yield (
+            f"No site released usable values of {listed(unused)}. A site with such a column fills it with "
+            "its own mean; at the others it stays blank."
+        )
+    if len(constant := names[counted & (np.maximum.reduceat(facts.encoding.sd, layout.first) == 0)]):
+        yield f"Every value is the same in {listed(constant.tolist())}. Their blanks get that value."
+    if (scarce := facts.scarce[layout.first] & counted).any():
+        yield f"No score for {listed(names[scarce].tolist())}: too few patients stand out to hold some out."
+    # Columns that the same sites have stand or fall together, which keeps this small for a wide table.
+    kinds, example, sizes = np.unique(layout.has, axis=1, return_index=True, return_counts=True)
+    if len(kinds.T) <= 2000 and (apart := np.triu(kinds.T.astype(np.float32) @ kinds == 0)).any():
+        first, second = names[example[np.argwhere(apart)[0]]]
+        yield (
+            f"No site observes '{first}' and '{second}' together ({sizes @ apart @ sizes:,} such pairs). "
+            "Their relation in the completed tables comes from the shared columns, and is not evidence."
+        )
+
+
+def _about_fit(facts: Facts, outcome: Outcome, options: FitOptions) -> Iterator[str]:
+    layout, rows, predictor = facts.layout, int(facts.rows_in(None).sum()), outcome.fit.predictor
+    if rows < layout.width:
+        yield f"There are more columns ({layout.width:,}) than rows ({rows:,}), so the fit is uncertain."
+    if isinstance(predictor, Gaussian | Factor) and (twins := _collinear(facts, predictor)):
+        yield f"Nearly collinear: {listed(twins)}. Their scores hold only where a twin is observed."
+    if not outcome.converged:
+        yield NOT_CONVERGED
+    if stuck := [site for site, pattern in layout.pattern_of.items() if outcome.ranks[pattern:][:1] == [0]]:
+        yield f"MACOMSS found rank 0 for {listed(stuck)}, so the fills there are column means."
+    if (overall := outcome.scores.overall(facts)) is None:
+        yield "There are too few rows to hold some out, so there are no scores and no calibration."
+    elif overall >= _USELESS:
+        advice = "" if options.method == "auto" else " Try the auto method."
+        yield f"Held-out fills are no better than the column mean (error ratio {overall:.2f}).{advice}"
+
+
+def _collinear(facts: Facts, predictor: Gaussian | Factor) -> list[str]:
+    layout = facts.layout
+    if facts.sketched:
+        return []
+    if isinstance(predictor, Gaussian):
+        covariance = from_packed(predictor.covariance)
+    else:
+        covariance = predictor.loadings @ predictor.loadings.T + np.diag(predictor.noise)
+    spread = np.sqrt(np.diag(covariance))
+    # Shrinkage alone takes about width / rows off a perfect correlation.
+    nearly = max(0.95, 0.999 - 1.5 * layout.width / facts.rows_in(None).sum())
+    close = (np.abs(covariance) > nearly * np.outer(spread, spread)) & (layout.owner[:, None] != layout.owner)
+    return [layout.names[column] for column in np.unique(layout.owner[close.any(axis=1)])]

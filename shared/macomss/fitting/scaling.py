@@ -1,0 +1,222 @@
+"""The first three rounds of every run: find entry errors, choose each column's scale, and count the blanks.
+
+Round 1 finds each column's order of magnitude. Round 2 takes moments of the cells near that magnitude, which
+set the clipping limits and the logarithms. Round 3 measures the clipped, transformed columns.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from macomss.columns.encoding import UNLIMITED, Encoding
+from macomss.columns.layout import Layout
+from macomss.columns.summary import Column
+from macomss.fitting.facts import Facts
+from macomss.fitting.rounds import Steps, ask
+from macomss.numerics.arrays import Bools, Floats, Sums
+from macomss.numerics.symmetric import from_packed
+from macomss.statistics.column_sums import Counts, Magnitudes, Moments
+from macomss.statistics.folds import Folds
+
+_CLIP = 5.0  # standard deviations; real laboratory values do lie four out, and they carry information
+_TAIL = 25.0  # standard deviations: the most for a column whose logarithm is taken
+_ERROR = 10.0  # a cell this many times the clipping limit is an entry error
+_SKEWED = 1.0
+_ZERO_SHARE = 0.05  # whole numbers with this many zeros and a right tail are counts
+
+
+@dataclass(frozen=True)
+class Settings:
+    raw_scale: bool
+    centred: bool  # False leaves a raw scale wholly untouched; the EM estimators do not depend on units
+    smallest_cell: int
+    sketched: bool
+    corrected: bool = False  # whether non-linear corrections will be tried
+
+
+@dataclass(frozen=True)
+class _Shape:
+    """Each place without its entry errors."""
+
+    count: Floats
+    zeros: Floats  # as a share
+    negative: Bools
+    mean: Floats
+    sd: Floats
+    skew: Floats
+    bits: Floats  # the mean and the standard deviation of log2|x| over the non-zero cells
+    bits_sd: Floats
+    tail: Floats  # how far a real group of high values reaches beyond all of this; else 0
+
+
+def survey(columns: tuple[Column, ...], layout: Layout, folds: Folds, settings: Settings) -> Steps[Facts]:
+    bounds = _declared_bounds(columns, layout, settings)
+    shape = yield from _measure(bounds, layout, settings)
+    if not settings.raw_scale:
+        columns = tuple(
+            _typed(column, shape, place) for column, place in zip(columns, layout.first, strict=True)
+        )
+    draft = _draft(columns, layout, shape, bounds, settings)
+    with_pairs = (settings.smallest_cell > 1 or settings.corrected) and not settings.sketched
+    totals = yield from ask("Counting the blanks", Counts(draft=draft, pairs=with_pairs))
+
+    rows = np.zeros((len(layout.patterns), 1 + folds.count))
+    observed = np.zeros((*rows.shape, layout.width))
+    pairs = [np.zeros((layout.width, layout.width)) for _ in rows] if with_pairs else None
+    for pattern, has in enumerate(layout.patterns):
+        counts = np.rint(totals[f"observed{pattern}"])
+        rows[pattern], observed[pattern][:, has] = counts[:, 0], counts[:, 1:]
+        if pairs:
+            pairs[pattern][np.ix_(has, has)] = np.rint(from_packed(totals[f"pairs{pattern}"]))
+    return Facts(
+        columns=columns,
+        layout=layout,
+        folds=folds,
+        encoding=_final(draft, totals, observed[:, 0].sum(axis=0), settings),
+        smallest_cell=settings.smallest_cell,
+        sketched=settings.sketched,
+        corrected=settings.corrected,
+        rows=rows,
+        observed=observed,
+        pairs=pairs,
+        scarce=_scarce(layout, observed[:, 1:].sum(axis=0), np.rint(totals["above"]), settings),
+    )
+
+
+def _declared_bounds(columns: tuple[Column, ...], layout: Layout, settings: Settings) -> Floats:
+    bounds = np.repeat([[-UNLIMITED], [UNLIMITED]], layout.width, axis=1)
+    for column, place in zip(columns, layout.first, strict=True):
+        if not (settings.raw_scale or column.labels or column.type == "nominal"):
+            bounds[0, place] = -UNLIMITED if column.min is None else column.min
+            bounds[1, place] = UNLIMITED if column.max is None else column.max
+    return bounds
+
+
+def _mean_and_sd(count: Floats, first: Floats, second: Floats) -> tuple[Floats, Floats]:
+    mean, square = first / np.maximum(count, 1), second / np.maximum(count, 1)
+    variance = square - mean**2
+    return mean, np.sqrt(np.where(variance > 1e-12 * square + 1e-17, variance, 0.0))
+
+
+def _measure(bounds: Floats, layout: Layout, settings: Settings) -> Steps[_Shape]:
+    totals = yield from ask("Finding each column's magnitude", Magnitudes(bounds=bounds))
+    everything = totals["sums"][1:]
+    bits, bits_sd = _mean_and_sd(*everything)
+    # Rounded, so that the order of a sum cannot move a limit across a cell.
+    bits, bits_sd = np.round(bits, 4), np.round(bits_sd, 4)
+    unit = 2.0 ** (bits + bits_sd)
+    if not settings.raw_scale:
+        reach = 2.0 ** (bits + np.clip(3 * bits_sd, 3, bits_sd + 12) + 1e-5)
+        bounds = np.array([np.maximum(bounds[0], -reach), np.minimum(bounds[1], reach)])
+    # A column that varies little beside its size would lose its variance to rounding unless centred.
+    centre = np.where(bits_sd < 0.1, unit, 0.0)
+    totals = yield from ask("Measuring each column", Moments(bounds=bounds, centre=centre, unit=unit))
+    count, nonzero, bits_sum, bits_squares, negative, first, second, third = totals["sums"]
+    count, nonzero = np.rint(count), np.rint(nonzero)
+    mean, sd = _mean_and_sd(count, first, second)
+    skew = (third / np.maximum(count, 1) - 3 * mean * sd**2 - mean**3) / np.where(sd > 1e-4, sd, np.inf) ** 3
+    zeros = 1 - nonzero / np.maximum(count, 1)
+    magnitude = _mean_and_sd(nonzero, bits_sum, bits_squares)
+    tail = _real_tail(everything - totals["sums"][1:4], count, magnitude[0])
+    return _Shape(
+        count, zeros, negative > 0.5, centre + mean * unit, sd * unit, skew + 1e-7, *magnitude, tail
+    )
+
+
+def _real_tail(beyond: Floats, count: Floats, bits: Floats) -> Floats:
+    """Troponin is a hundredfold higher in the few patients who have had an infarction.
+
+    Such values are told from entry errors by being many, varied and not absurdly far out.
+    """
+    size, (far, spread) = np.rint(beyond[0]), _mean_and_sd(*beyond)
+    real = (size >= np.maximum(10, 0.005 * count)) & (spread > 0.1) & (far - bits < 13)
+    return np.where(real, 2.0 ** np.round(far + spread, 4), 0.0)
+
+
+def _typed(column: Column, shape: _Shape, place: int) -> Column:
+    """Settle an inferred type, now that the column has been measured."""
+    changes: dict[str, object] = {}
+    if column.labels or column.type == "nominal":
+        return column
+    if column.min is None and (column.type == "count" or not shape.negative[place]):
+        changes["min"] = 0.0
+    if not column.declared and column.codes:
+        # A code far beyond the others is an entry error, and few rows of whole numbers are not yet levels.
+        reach = _ERROR * 2.0 ** (shape.bits[place] + 1 + _CLIP * shape.bits_sd[place])
+        codes = tuple(code for code in column.codes if abs(code) <= reach)
+        plenty = len(codes) == 2 or shape.count[place] >= 3 * len(codes) > 3
+        changes["codes"] = codes if plenty else None
+        changes["type"] = "continuous" if not plenty else "binary" if len(codes) == 2 else "ordinal"
+    counted = column.whole and not shape.negative[place] and changes.get("type") != "binary"
+    counted = counted and (column.codes or (0, 1))[:2] == (0, 1)
+    if not column.declared and counted and shape.zeros[place] >= _ZERO_SHARE and shape.skew[place] > 0.5:
+        changes["type"] = "count"
+    return column.model_copy(update=changes) if changes else column
+
+
+def _draft(
+    columns: tuple[Column, ...], layout: Layout, shape: _Shape, bounds: Floats, settings: Settings
+) -> Encoding:
+    scale = np.where(shape.sd > 0, shape.sd, np.maximum(np.abs(shape.mean), 1e-9))
+    if settings.raw_scale:
+        limits = np.repeat(bounds, 2, axis=0)
+        return Encoding(
+            limits=limits, offset=0 * scale, centre=shape.mean, scale=scale, mean=shape.mean, sd=scale
+        )
+    kinds = np.array([column.type if not column.labels else "nominal" for column in columns])[layout.owner]
+    stepped = np.array([bool(column.codes) for column in columns])[layout.owner]
+    skewed = (kinds == "continuous") & ~stepped & ((shape.skew > _SKEWED) | (shape.tail > 0))
+    logged = ((kinds == "count") | skewed) & ~(shape.negative & (kinds != "count"))
+    offset = np.where(kinds == "count", 1.0, 2.0 ** (shape.bits - 1)) * logged
+
+    low, high = shape.mean - _CLIP * shape.sd, shape.mean + _CLIP * shape.sd
+    # A right tail is followed as far as its logarithm suggests, but a log-normal can overshoot a hundredfold.
+    furthest = np.maximum(shape.mean + _TAIL * shape.sd, 2.0 ** (shape.bits + 2))
+    tail = np.minimum(2.0 ** (shape.bits + 0.09 + _CLIP * shape.bits_sd), furthest)  # the log2 runs 0.09 low
+    high = np.where(logged, np.maximum(high, np.maximum(tail, shape.tail)), high)
+    low = np.where(logged, np.maximum(low, 0.0), low)
+    for index, column in enumerate(columns):
+        at = slice(layout.first[index], layout.first[index + 1] if index + 1 < len(columns) else None)
+        if column.type == "nominal":
+            low[at], high[at] = 0.0, 1.0
+        elif column.labels:
+            low[at], high[at] = 0.0, len(column.labels) - 1
+        elif column.codes and column.type != "count":
+            low[at], high[at] = column.codes[0], column.codes[-1]
+    low, high = np.clip(low, *bounds), np.clip(high, *bounds)
+    reach = _ERROR * np.maximum(np.maximum(np.abs(low), np.abs(high)), 1e-9)
+    # Whatever lies within a declared bound is vouched for.
+    floor, ceiling = np.where(np.abs(bounds) < UNLIMITED, bounds, [-reach, reach])
+    limits = np.array([floor, low, high, ceiling])
+    middle = np.log1p(np.maximum(shape.mean, 0) / np.where(logged, offset, 1.0))
+    # Just off the mean, so that "above the centre" does not hang on the last bit when a cell equals the mean.
+    centre = np.where(logged, middle, shape.mean) + 1e-7 * np.where(logged, 1.0, scale)
+    return Encoding(
+        limits=limits,
+        offset=offset,
+        centre=centre,
+        scale=np.where(logged, 1.0, scale),
+        mean=shape.mean,
+        sd=scale,
+    )
+
+
+def _final(draft: Encoding, totals: Sums, count: Floats, settings: Settings) -> Encoding:
+    z_mean, z_sd = _mean_and_sd(count, *totals["moments"][:2])
+    y_mean, y_sd = _mean_and_sd(count, *totals["moments"][2:])
+    centre, scale = draft.centre + draft.scale * z_mean, draft.scale * np.where(z_sd > 0, z_sd, 1.0)
+    mean = np.where(draft.offset > 0, draft.mean + draft.sd * y_mean, centre)
+    if not settings.centred:
+        centre, scale = np.zeros_like(centre), np.ones_like(scale)
+    sd = draft.sd * y_sd * (z_sd > 0)
+    return Encoding(limits=draft.limits, offset=draft.offset, centre=centre, scale=scale, mean=mean, sd=sd)
+
+
+def _scarce(layout: Layout, observed: Floats, above: Floats, settings: Settings) -> Bools:
+    """Columns where some part has fewer than k cells that stand out. The arrays are parts × places."""
+    if settings.smallest_cell == 1:
+        return np.zeros(layout.width, np.bool_)
+    minority = np.minimum(above, observed - above)
+    lopsided = minority.sum(axis=0) < 0.25 * observed.sum(axis=0)
+    few = (np.where(lopsided, minority, observed) < settings.smallest_cell).any(axis=0)
+    return np.isin(layout.owner, layout.owner[few])

@@ -1,0 +1,145 @@
+"""Race the candidates on training rows, and refit on all rows the one with the least held-out error."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from macomss.columns.summary import Candidate
+from macomss.fitting.algorithm1.estimate import fit_macomss
+from macomss.fitting.candidates import Entry, entries_for, standings
+from macomss.fitting.estimators.corrections import correct, find_basis
+from macomss.fitting.estimators.gaussian import GaussianEM
+from macomss.fitting.estimators.initialisation import Start, find_start
+from macomss.fitting.facts import Facts
+from macomss.fitting.rounds import Steps, together
+from macomss.fitting.validation import Scores, score, scored_cells
+from macomss.model.predictors.basis import Basis
+from macomss.model.predictors.fit import Fit
+from macomss.model.predictors.gaussian import Gaussian
+from macomss.numerics.arrays import Floats
+from macomss.numerics.symmetric import from_packed, spectrum
+from macomss.options import FitOptions
+
+# With three rounds of survey, one to start, one to compare, four of corrections and one to validate: 40.
+_TRIAL_ROUNDS = 5
+_TRAINING_ROUNDS = 10
+_FINAL_ROUNDS = 15
+_REFITTING = "Fitting all rows"
+_VALIDATING = "Scoring held-out cells"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    fit: Fit
+    scores: Scores
+    candidates: tuple[Candidate, ...]
+    squared_singular_values: Floats
+    ranks: list[int] = field(default_factory=list)  # MACOMSS's, for each pattern
+    converged: bool = True
+    sampling: Gaussian | None = None  # what draws come from, if not from the fit
+
+
+def only_macomss(facts: Facts, options: FitOptions) -> Steps[Outcome]:
+    """The fit on all rows shares its round with the one on the training rows, from which the scores come."""
+    subsets = [None, *(train for train, _ in facts.folds.splits)]
+    whole, *trained = yield from together([fit_macomss(facts, options, parts) for parts in subsets])
+    entry = Entry("macomss", "MACOMSS", [], trained)
+    scores = yield from entry.score(facts, _VALIDATING, calibrating=True)
+    candidates = standings([entry], [scores.overall(facts)], entry)
+    return Outcome(Fit(predictor=whole.predictor), scores, candidates, spectrum(whole.row_gram), whole.ranks)
+
+
+def select(facts: Facts, options: FitOptions) -> Steps[Outcome]:
+    trains = [train for train, _ in facts.folds.splits]
+    measurable = bool(scored_cells(facts).any())
+    auto = options.method == "auto" and measurable
+    opening: list[Steps[Any]] = [
+        together([find_start(facts, train, options.seed) for train in trains]),
+        together([fit_macomss(facts, options, train) for train in trains if auto]),
+        together([find_basis(facts, trains[0])] if auto and facts.corrected else []),
+    ]
+    starts, solved, bends = yield from together(opening)
+    entries = entries_for(facts, options, starts)[: None if measurable else 1]
+    entries += [Entry("macomss", "MACOMSS", [], solved)] if solved else []
+    best, errors = yield from _race(facts, entries)
+    winner = chosen = entries[best]
+
+    finalists = [winner.score(facts, _VALIDATING, calibrating=True)]
+    if bends and winner.iterations:
+        fit = yield from correct(facts, winner.iterations[0].fit, bends[0], trains[0])
+        finalists.append(score(facts, [fit], _VALIDATING, calibrating=True))
+    scores, *improved = yield from together(finalists)
+    errors[best] = scores.overall(facts)
+    if improved:
+        entries.append(Entry(winner.method, f"{winner.label}, with non-linear corrections", []))
+        errors.append(improved[0].overall(facts))
+        if (errors[-1] or 0.0) < (errors[best] or 0.0):
+            scores, chosen = improved[0], entries[-1]
+
+    outcome = Outcome(
+        fit=Fit(predictor=winner.predictors()[0]),
+        scores=scores,
+        candidates=standings(entries, errors, chosen),
+        squared_singular_values=starts[0].values * facts.rows_in(None).sum(),
+    )
+    sampling = _sampling_fit(facts, entries, winner, starts[0])
+    return (
+        yield from _refit(facts, options, outcome, winner, sampling, None if chosen is winner else bends[0])
+    )
+
+
+def _race(facts: Facts, entries: list[Entry]) -> Steps[tuple[int, list[float | None]]]:
+    """A few rounds for every candidate, then more for the best one alone."""
+    # Cross-validation is for small tables, whose rounds are cheap and leave those of the corrections spare.
+    rounds = _TRIAL_ROUNDS + (4 if facts.folds.cross else 0)
+    yield from together([each.run("Trying candidates", rounds) for e in entries for each in e.iterations])
+    trials = yield from together([e.score(facts, "Comparing candidates", calibrating=False) for e in entries])
+    errors = [trial.overall(facts) for trial in trials]
+    # MACOMSS cannot be corrected, so it has to win clearly. The rounding gives a tie to the earlier
+    # candidate, whatever the last bits are.
+    handicaps = [1.0 if entry.iterations else 1.02 for entry in entries]
+    best = min(range(len(entries)), key=lambda at: round((errors[at] or 0.0) * handicaps[at], 7))
+    yield from together(
+        [each.run("Training the best", _TRAINING_ROUNDS) for each in entries[best].iterations]
+    )
+    return best, errors
+
+
+def _sampling_fit(facts: Facts, entries: list[Entry], winner: Entry, start: Start) -> GaussianEM | None:
+    """A barely shrunk covariance for multiple imputation, where the winner is not one and the rows allow it.
+
+    Shrinkage and a low rank predict well, but they pull regression coefficients toward zero, and a pooled
+    interval would not show it.
+    """
+    width, rows = facts.layout.width, facts.thin_rows
+    if start.covariance is None or not facts.supports_covariance:
+        return None
+    tried = [
+        each for entry in (winner, *entries) for each in entry.iterations[:1] if isinstance(each, GaussianEM)
+    ]
+    if tried and tried[0] in winner.iterations and tried[0].pseudo_rows <= 0.02 * rows:
+        return None
+    covariance = from_packed(tried[0].fit.covariance) if tried else start.covariance
+    return GaussianEM(covariance, max(0.5, width**2 / rows), None)
+
+
+def _refit(
+    facts: Facts,
+    options: FitOptions,
+    outcome: Outcome,
+    winner: Entry,
+    sampling: GaussianEM | None,
+    bends: Basis | None,
+) -> Steps[Outcome]:
+    rounds = _FINAL_ROUNDS - (6 if facts.sketched else 0)  # which the sketch has used
+    beside = [sampling.run(_REFITTING, rounds)] if sampling else []
+    if winner.iterations:
+        final = winner.iterations[0]
+        final.widen()
+        yield from together([final.run(_REFITTING, rounds), *beside])
+        fit = (yield from correct(facts, final.fit, bends, None)) if bends else Fit(predictor=final.fit)
+        outcome = replace(outcome, fit=fit, converged=final.converged)
+    else:
+        both: list[Steps[Any]] = [fit_macomss(facts, options, None), *beside]
+        whole, *_ = yield from together(both)
+        outcome = replace(outcome, fit=Fit(predictor=whole.predictor), ranks=whole.ranks)
+    return replace(outcome, sampling=sampling.fit if sampling else None)

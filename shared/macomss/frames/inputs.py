@@ -1,0 +1,128 @@
+"""NumPy arrays and pandas and polars frames, as `Imputer` reads them and hands them back."""
+
+import sys
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+import polars as pl
+
+from macomss.columns.names import match
+from macomss.columns.table import Cells, LocalColumn, MemoryTable, content_keys, spans
+from macomss.errors import InputError
+from macomss.numerics.arrays import Floats
+from macomss.numerics.kernels.column_sums import has_infinity
+from macomss.numerics.parallel import ordered_map
+
+
+def is_frame(data: object) -> bool:
+    pandas = sys.modules.get("pandas")
+    return isinstance(data, pl.DataFrame) or (pandas is not None and isinstance(data, pandas.DataFrame))
+
+
+def as_matrix(data: Any) -> Floats:
+    try:
+        if hasattr(data, "toarray") or np.iscomplexobj(data):
+            raise TypeError
+        values = np.ma.filled(data.astype(np.float64), np.nan) if np.ma.isMaskedArray(data) else data
+        matrix = np.ascontiguousarray(values, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(
+            "An array must be dense and hold real numbers. For text, pass a DataFrame."
+        ) from None
+    if matrix.ndim != 2 or 0 in matrix.shape:
+        raise InputError(f"Expected a table of rows × columns, but got an array of shape {matrix.shape}.")
+    if any(list(ordered_map(has_infinity, [chunk.ravel() for chunk in _chunks(matrix)]))):
+        row, column = np.argwhere(np.isinf(matrix))[0]
+        raise InputError(f"Row {row}, column {column} is infinite. Use NaN for a blank.")
+    return matrix
+
+
+def array_columns(matrix: Floats, names: Sequence[str]) -> tuple[LocalColumn, ...]:
+    if matrix.shape[1] != len(names):
+        raise InputError(f"The array has {matrix.shape[1]} columns, but the model has {len(names)}.")
+    return tuple(LocalColumn(name=name) for name in names)
+
+
+def array_table(matrix: Floats) -> MemoryTable:
+    columns = array_columns(matrix, array_names(matrix))
+    keys = np.concatenate(list(ordered_map(partial(content_keys, columns), _chunks(matrix))))
+    return MemoryTable(columns, Cells(matrix, keys))
+
+
+def _chunks(matrix: Floats) -> list[Floats]:
+    return [matrix[span] for span in spans(*matrix.shape)]
+
+
+def as_polars(frame: Any) -> pl.DataFrame:
+    if isinstance(frame, pl.DataFrame):
+        return frame
+    names = [str(name) for name in frame.columns]
+    if twice := next((name for place, name in enumerate(names) if name in names[:place]), None):
+        raise InputError(f"The column name '{twice}' appears twice. Rename one of them.")
+    return pl.DataFrame({name: _as_series(frame.iloc[:, place]) for place, name in enumerate(names)})
+
+
+def _as_series(column: Any) -> pl.Series:
+    """A column of mixed objects is read as the text that a file would hold."""
+    if column.dtype == object:
+        kind = sys.modules["pandas"].api.types.infer_dtype(column, skipna=True)
+        typed = {
+            "boolean": "boolean",
+            "integer": "Int64",
+            "floating": "Float64",
+            "mixed-integer-float": "Float64",
+        }
+        column = column.astype(typed[kind]) if kind in typed else column.map(str, na_action="ignore")
+    return cast(pl.Series, pl.from_pandas(column))
+
+
+def named(matrix: Floats, names: Sequence[str]) -> pl.DataFrame:
+    return pl.from_numpy(matrix, [column.name for column in array_columns(matrix, names)], orient="row")
+
+
+def array_names(matrix: Floats) -> list[str]:
+    return [f"x{j}" for j in range(matrix.shape[1])]
+
+
+def completed_like(original: Any, before: pl.DataFrame, after: pl.DataFrame) -> Any:
+    """The completed rows, with the original's index, names and, where the fills allow, types."""
+    if isinstance(original, pl.DataFrame):
+        return after
+    pandas = sys.modules["pandas"]
+    columns = []
+    for place, series in enumerate(after.iter_columns()):
+        new = series.to_pandas().set_axis(original.index)
+        if place < before.width:
+            old = original.iloc[:, place]
+            unchanged = series.equals(before.to_series(place), check_dtypes=True)
+            new = old if unchanged else _typed_like(old, new, before.to_series(place), series)
+        columns.append(new)
+    names = [*original.columns, *after.columns[before.width :]]
+    table = pandas.concat(columns, axis=1)
+    return table.set_axis(original.columns if len(names) == before.width else names, axis=1)
+
+
+def _typed_like(old: Any, new: Any, before: pl.Series, after: pl.Series) -> Any:
+    if old.dtype == object:
+        kept = before.is_not_null() & (before == after if before.dtype == after.dtype else True)
+        pandas = sys.modules["pandas"]
+        if after.dtype == pl.String and pandas.api.types.infer_dtype(old, skipna=True).startswith("mixed"):
+            numbers = pandas.to_numeric(new, errors="coerce")
+            new = numbers.astype(object).where(numbers.notna(), new)
+        return old.where(kept.fill_null(False).to_numpy(), new.astype(object).to_numpy())
+    if old.dtype.name == "category":
+        levels = [
+            *old.cat.categories,
+            *(level for level in new.dropna().unique() if level not in old.cat.categories),
+        ]
+        return new.astype(object).astype(type(old.dtype)(levels, ordered=old.dtype.ordered))
+    return new.astype(old.dtype) if before.dtype == after.dtype else new
+
+
+def in_order(frame: Any, names: Sequence[str]) -> Any:
+    places = [place for place in match(names, [str(name) for name in frame.columns]) if place is not None]
+    if not len(places) == len(names) == len(frame.columns):
+        raise InputError("After set_output, a table must have the columns that the fitted one had.")
+    return frame[:, places] if isinstance(frame, pl.DataFrame) else frame.iloc[:, places]

@@ -1,0 +1,95 @@
+"""Typed records that hold arrays, and their bytes: safetensors, with the other fields as JSON inside."""
+
+import json
+from typing import Annotated, Any, TypeAlias, TypeVar
+
+import numpy as np
+from pydantic import BaseModel, GetPydanticSchema, ValidationError
+from pydantic_core import core_schema
+from safetensors import SafetensorError
+from safetensors.numpy import load, save
+
+from macomss.errors import FormatError
+from macomss.numerics.arrays import Bools, Floats, Ints
+
+Record = TypeVar("Record", bound=BaseModel)
+
+
+def _array(dtype: type, axes: int) -> GetPydanticSchema:
+    def check(value: object) -> object:
+        if not isinstance(value, np.ndarray) or value.dtype != dtype or value.ndim != axes:
+            raise ValueError(f"expected a {axes}-dimensional array of {np.dtype(dtype).name}")
+        if dtype is np.float64 and not np.isfinite(value).all():
+            raise ValueError("expected finite numbers")
+        return np.ascontiguousarray(value)
+
+    return GetPydanticSchema(lambda *_: core_schema.no_info_plain_validator_function(check))
+
+
+Vector: TypeAlias = Annotated[Floats, _array(np.float64, 1)]
+Matrix: TypeAlias = Annotated[Floats, _array(np.float64, 2)]
+Stack: TypeAlias = Annotated[Floats, _array(np.float64, 3)]
+Indices: TypeAlias = Annotated[Ints, _array(np.int64, 1)]
+Flags: TypeAlias = Annotated[Bools, _array(np.bool_, 1)]
+FlagMatrix: TypeAlias = Annotated[Bools, _array(np.bool_, 2)]
+
+
+def require(condition: object, problem: str) -> None:
+    """For validators: pydantic turns the ValueError into a ValidationError."""
+    if not condition:
+        raise ValueError(problem)
+
+
+def are_places(indices: Ints, width: int) -> bool:
+    """Whether these are distinct places in a row of this width."""
+    return bool(((indices >= 0) & (indices < width)).all()) and len(np.unique(indices)) == len(indices)
+
+
+def pack(record: BaseModel, *, kind: str, version: int) -> bytes:
+    """The same record always gives the same bytes."""
+    tensors: dict[str, Any] = {}
+
+    def plain(value: object) -> object:
+        if isinstance(value, np.ndarray):
+            tensors[name := str(len(tensors))] = value
+            return {"$array": name}
+        if isinstance(value, BaseModel):
+            return {field: getattr(value, field) for field in type(value).model_fields}
+        raise TypeError(f"cannot store a {type(value).__name__}")
+
+    text = json.dumps({"kind": kind, "version": version, "body": record}, default=plain, allow_nan=False)
+    return save({**tensors, "json": np.frombuffer(text.encode(), np.uint8)})
+
+
+def _open(data: bytes, expected: str) -> tuple[str, int, object]:
+    try:
+        tensors = load(data)
+
+        def revive(fields: dict[str, Any]) -> object:
+            return tensors[fields["$array"]] if isinstance(fields.get("$array"), str) else fields
+
+        envelope = json.loads(tensors["json"].tobytes(), object_hook=revive)
+        return str(envelope["kind"]), int(envelope["version"]), envelope["body"]
+    except (SafetensorError, LookupError, TypeError, ValueError, OverflowError, RecursionError) as error:
+        raise FormatError(f"This is not a macomss {expected}, or it is damaged.") from error
+
+
+def kind_of(data: bytes, *, expected: str) -> str:
+    return _open(data, expected)[0]
+
+
+def unpack(shape: type[Record], data: bytes, *, kind: str, version: int) -> Record:
+    found_kind, found_version, body = _open(data, kind)
+    if found_kind != kind:
+        raise FormatError(f"Expected a macomss {kind}, but found a {found_kind[:40]}.")
+    if found_version != version:
+        raise FormatError(
+            f"This {kind} has format {found_version}, and this release reads {version}. Upgrade macomss."
+        )
+    try:
+        return shape.model_validate(body)
+    except ValidationError as error:
+        first = error.errors(include_input=False)[0]
+        cause = "unknown statistic or estimator" if first["type"] == "union_tag_invalid" else first["msg"]
+        where = ".".join(map(str, first["loc"]))[:200]
+        raise FormatError(f"This {kind} is malformed at '{where}': {cause}.") from None

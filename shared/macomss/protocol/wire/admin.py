@@ -1,0 +1,156 @@
+"""What administrators send to the coordinator, and what they see."""
+
+from datetime import datetime
+from typing import Literal
+
+from pydantic import Field
+
+from macomss.columns.schema import Schema
+from macomss.columns.summary import Summary
+from macomss.options import MAX_SITES, FitOptions, Frozen
+from macomss.protocol.wire.exposure import Exposure
+from macomss.protocol.wire.fields import Label, Reply, StudyName
+from macomss.protocol.wire.from_site import HoldReason
+from macomss.protocol.wire.to_site import RunStatus
+
+Role = Literal["admin", "read-only"]
+
+DEFAULT_DEADLINE = 3600.0
+DEFAULT_INVITATION_HOURS = 72.0
+
+
+class Health(Reply):
+    version: str
+    protocol: int
+
+
+class NewToken(Frozen):
+    name: Label
+    role: Role = "read-only"
+
+
+class TokenView(Reply):
+    name: str
+    role: Role
+    created_at: datetime
+
+
+class IssuedToken(TokenView):
+    token: str = Field(description="Shown once. The coordinator keeps only its hash.")
+
+
+class NewInvitation(Frozen):
+    site: Label
+    hours: float = Field(default=DEFAULT_INVITATION_HOURS, gt=0, le=24 * 90)
+
+
+class Invitation(Reply):
+    site: str
+    token: str = Field(description="Shown once. The coordinator keeps only its hash.")
+    expires_at: datetime
+
+
+class Revocation(Frozen):
+    name: Label
+
+
+class SiteView(Reply):
+    name: str
+    state: Literal["invited", "joined", "revoked"]
+    online: bool
+    last_seen: datetime | None
+    version: str | None
+    fingerprint: str | None
+    clock_skew: float | None = Field(description="Seconds by which the site's clock is ahead.")
+    invitation_expires_at: datetime | None
+
+
+class NewStudy(Frozen):
+    name: StudyName
+    sites: tuple[Label, ...] = Field(min_length=1, max_length=MAX_SITES)
+    table_schema: Schema = Schema()
+    options: FitOptions = FitOptions()
+    deadline: float = Field(
+        default=DEFAULT_DEADLINE, gt=0, le=30 * 86400, description="Seconds that a round waits for a site."
+    )
+
+
+class StudyView(Reply):
+    name: str
+    sites: tuple[str, ...]
+    table_schema: Schema
+    options: FitOptions
+    deadline: float
+    created_at: datetime
+
+
+class NewRun(Frozen):
+    options: FitOptions | None = Field(default=None, description="Unset: the study's options.")
+    deadline: float | None = Field(default=None, gt=0, le=30 * 86400, description="Unset: the study's.")
+
+
+class Answer(Reply):
+    site: str
+    seconds: float = Field(description="From the opening of the round.")
+    bytes: int
+
+
+class RoundView(Reply):
+    number: int
+    stage: str
+    statistics: tuple[str, ...]
+    change: float | None = Field(description="The size of the fit's last step.")
+    opened_at: datetime
+    seconds: float | None = Field(description="Until the last answer. Unset while a site is awaited.")
+    request_bytes: int
+    answers: tuple[Answer, ...]
+    awaited: tuple[str, ...]
+    exposed_totals: tuple[Exposure, ...] = Field(description="Totals with one or two contributors.")
+
+
+class Participant(Reply):
+    site: str
+    hold: HoldReason | None = Field(description="What the site waits for before it offers.")
+    offered_at: datetime | None
+    delivered_at: datetime | None
+    shifted: tuple[str, ...]
+    bytes_sent: int = Field(description="By the site: its offer and its shares.")
+    bytes_received: int = Field(description="By the site: the offers, the requests and the model.")
+
+
+class RunBrief(RunStatus):
+    number: int = Field(description="Counts the study's runs from 1.")
+    options: FitOptions
+    deadline: float
+    started_by: str
+    started_at: datetime
+    ended_at: datetime | None
+
+
+class RunView(RunBrief):
+    participants: tuple[Participant, ...]
+    rounds: tuple[RoundView, ...]
+    exposed_columns: tuple[Exposure, ...] = Field(description="Columns that one or two sites release.")
+    warnings: tuple[str, ...] = Field(description="Shifted sites and withheld columns, in words.")
+    disclosures: tuple[str, ...] = Field(description="The exposed columns and totals, in words.")
+
+
+class ModelBrief(Reply):
+    study: str
+    version: int
+    run: str
+    method: str
+    bytes: int
+    created_at: datetime
+
+
+class ModelView(ModelBrief):
+    summary: Summary
+
+
+class AuditEntry(Reply):
+    number: int
+    at: datetime
+    actor: str
+    action: str
+    subject: str

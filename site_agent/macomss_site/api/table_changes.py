@@ -1,0 +1,113 @@
+"""Changes to a study's table. Each is whole or not at all, and safe to repeat."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from fastapi import HTTPException
+
+from macomss.columns.schema import Schema, decode_schema
+from macomss.frames.errors import CellError
+from macomss.protocol.secure.files import locked
+from macomss_site.api.transfer import Upload
+from macomss_site.messages import Appended, ColumnView, StudyView, TableView
+from macomss_site.site import Site
+from macomss_site.tables import Snapshot, open_table
+
+_TITLE = "The table"
+_RECEIPTS_KEPT = 1000
+
+
+def studies(site: Site) -> list[StudyView]:
+    return [
+        StudyView(
+            name=study.name,
+            sites=study.sites,
+            rows=record.rows if (record := site.tables.record(study.name)) else None,
+            versions=tuple(model.version for model in site.models.records(study.name)),
+        )
+        for study in site.studies()
+    ]
+
+
+def describe(site: Site, study: str) -> TableView:
+    with site.tables.frozen(study) as table:
+        return _view(table)
+
+
+def load(site: Site, study: str, upload: Upload) -> TableView:
+    with _alone(site, study), site.replacing_table(study) as (folder, schema):
+        return _view(open_table(upload.path, schema, folder=folder, name=site.name, title=_TITLE))
+
+
+def validate(site: Site, study: str, upload: Upload) -> TableView:
+    schema, folder = site.schema(study, refresh=True), upload.path.with_name("trial")
+    return _view(open_table(upload.path, schema, folder=folder, name=site.name, title=_TITLE))
+
+
+def append(site: Site, study: str, upload: Upload, key: str | None) -> Appended:
+    """The table is read afresh with the new rows, so it is just what one load of them all would give."""
+    receipt = upload.sha256 if key is None else f"key:{key}"
+    with _alone(site, study), ExitStack() as stack:
+        earlier = [stack.enter_context(site.tables.frozen(study))] if site.tables.record(study) else []
+        receipts = earlier[0].manifest.receipts if earlier else {}
+        if receipts.get(receipt, upload.sha256) != upload.sha256:
+            raise HTTPException(
+                409, "This Idempotency-Key was used for other rows. Give each append its own."
+            )
+        if receipt in receipts:
+            return Appended(**dict(_view(earlier[0])), repeated=True)
+        receipts = dict([*receipts.items(), (receipt, upload.sha256)][-_RECEIPTS_KEPT:])
+        with site.replacing_table(study) as (folder, schema):
+            sources: list[Path | Snapshot] = [*earlier, upload.path]
+            table = open_table(
+                sources, schema, folder=folder, name=site.name, title=_TITLE, receipts=receipts
+            )
+            if earlier:
+                _check_roles(earlier[0], table)
+            return Appended(**dict(_view(table)), repeated=False)
+
+
+def delete(site: Site, study: str) -> None:
+    with _alone(site, study):
+        site.tables.delete(study)
+
+
+def set_schema(site: Site, study: str, upload: Upload) -> Schema:
+    own = decode_schema(upload.path.read_bytes(), origin="The schema")
+    site.study(study).table_schema.overlaid(
+        own.for_site(site.name)
+    )  # refuses one that contradicts the study's
+    site.set_own_schema(study, own)
+    return site.schema(study)
+
+
+@contextmanager
+def _alone(site: Site, study: str) -> Iterator[None]:
+    """An append reads the table and then replaces it, and no other change may fall between."""
+    with locked(site.state.lock(f"change-{site.study(study, refresh=False).name}")):
+        yield
+
+
+def _check_roles(before: Snapshot, after: Snapshot) -> None:
+    """Rows with shifted columns would turn numbers into text, and take the old rows out of the model too."""
+    roles = {column.source: column.role for column in after.reading.layout}
+    modelled = (before.reading.layout[place] for place in before.reading.places)
+    for column, blanks in zip(modelled, before.manifest.blanks, strict=True):
+        if column.role == "number" and blanks < before.rows and roles.get(column.source) in ("label", "text"):
+            raise CellError(
+                f"These rows would turn column '{column.source}' from numbers into text. Check them, or "
+                "replace the whole table.",
+                column=column.source,
+            )
+
+
+def _view(table: Snapshot) -> TableView:
+    blanks = dict(zip(table.reading.places, table.manifest.blanks, strict=True))
+    columns = (
+        ColumnView(
+            name=column.source, study_name=column.name, role=column.role, blank_cells=blanks.get(place)
+        )
+        for place, column in enumerate(table.reading.layout)
+    )
+    return TableView(rows=table.rows, columns=tuple(columns), digest=table.digest, notices=table.notices)

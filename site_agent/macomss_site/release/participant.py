@@ -1,0 +1,30 @@
+"""The part of a site that takes part in runs: its folder, its policy and its link."""
+
+from pathlib import Path
+
+from macomss_site.release.link import Link
+from macomss_site.release.policy import Policy, load_policy
+from macomss_site.store.models import ModelStore
+from macomss_site.store.state import State
+from macomss_site.store.tables import TableStore
+
+
+class Participant:
+    """Thread-safe. Several processes may open the same folder; one of them may be its agent."""
+
+    def __init__(
+        self, folder: Path, *, policy_file: Path | None = None, scheduler: str | None = None
+    ) -> None:
+        self.state = State(folder)
+        membership = self.state.membership()
+        self.name, self.scheduler = membership.site, scheduler
+        self.tables = TableStore(self.state, scheduler=scheduler)
+        self.models = ModelStore(self.state)
+        self.link = Link(membership.coordinator, self.state.identity)
+        self._policy_file = policy_file or self.state.policy_file
+
+    def close(self) -> None:
+        self.link.close()
+
+    def policy(self) -> Policy:
+        return load_policy(self._policy_file)

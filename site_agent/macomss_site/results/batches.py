@@ -1,0 +1,43 @@
+"""New rows, filled with a stored model and never kept."""
+
+from pathlib import Path
+
+from macomss.columns.schema import Schema
+from macomss.filling.completion import Completer, Output
+from macomss.filling.site_model import SiteModel
+from macomss.frames import Reading
+from macomss.frames.notices import CellNotices
+from macomss.options import FillOptions
+from macomss_site.results.formats import Form
+from macomss_site.results.writer import Writer
+from macomss_site.tables.concatenation import gather
+from macomss_site.tables.disk import scratch_in
+from macomss_site.tables.sources.context import Context
+
+
+def fill_batch(
+    source: Path,
+    target: Path,
+    model: SiteModel,
+    schema: Schema,
+    options: FillOptions,
+    *,
+    like: Reading | None,
+    output: Output,
+    form: Form,
+    draws: int,
+) -> list[str]:
+    """Write one output for the rows in `source`, and return the notices."""
+    with scratch_in(target.parent) as scratch:
+        context = Context("The batch", schema, scratch)
+        gathered = gather([source], context, maybe_wide=True)
+        rows = gathered.rows
+        if not rows.parts:
+            raise context.error("it has no rows. Send at least one.")
+        completer = Completer.for_new_rows(model, next(iter(rows)), gathered.schema, options, like=like)
+        completer.require_own_column()
+        cells = CellNotices(completer.reading.layout)
+        for frame in rows:
+            cells.add(completer.rows(frame).states)
+        Writer(completer, form, draws, context.untyped).write(rows.parts, rows.heights, {output: target})
+    return [*context.notices, *completer.notices(draws=output == "draws"), *cells.notices()]

@@ -1,0 +1,102 @@
+"""Writing a site's results into a folder."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import get_args
+
+from pydantic import Field
+
+from macomss.errors import InputError
+from macomss.filling.completion import Completer, Output
+from macomss.filling.site_model import SiteModel
+from macomss.options import FillOptions, Frozen
+from macomss_site.results.formats import Form
+from macomss_site.results.writer import Writer
+from macomss_site.tables.snapshot import Snapshot
+from macomss_site.tables.sources import Source, is_parquet, is_url, table_stem
+
+
+class SiteResult(Frozen):
+    """What filling one site's table did. It stays at the site."""
+
+    site: str
+    rows: int
+    columns: int = Field(description="The modelled columns of the completed table, absent ones included.")
+    absent: tuple[str, ...] = Field(description="The columns that the table lacked, which were appended.")
+    blank_cells: int = Field(description="In all of `columns`.")
+    filled_cells: int
+    unfilled_cells: int
+    files: tuple[str, ...] = Field(description="The completed table first.")
+    notices: tuple[str, ...]
+
+
+def write_outputs(
+    snapshot: Snapshot,
+    site_model: SiteModel,
+    out: Path,
+    options: FillOptions,
+    *,
+    draws: int = 0,
+    intervals: bool = False,
+    stem: str | None = None,
+) -> SiteResult:
+    """Write the completed table in `out`, and the mask, intervals and draws in folders of those names."""
+    paths = _paths(out, (stem or snapshot.stem) + snapshot.suffix)
+    skipped = {"intervals": not intervals, "draws": not draws}
+    targets = {output: path for output, path in paths.items() if not skipped.get(output)}
+    _spare(map(Path, snapshot.manifest.inputs), targets.values())
+    completer = Completer(site_model, snapshot.reading, options)
+    blank, filled = Writer(completer, snapshot.form, draws, snapshot.manifest.untyped).write(
+        snapshot.parts, snapshot.manifest.heights, targets, scheduler=snapshot.scheduler
+    )
+    return SiteResult(
+        site=site_model.site,
+        rows=snapshot.rows,
+        columns=len(completer.columns),
+        absent=tuple(output.column.name for output in completer.columns if output.place is None),
+        blank_cells=blank,
+        filled_cells=filled,
+        unfilled_cells=blank - filled,
+        files=tuple(map(str, targets.values())),
+        notices=(*completer.notices(draws=draws > 0), *site_model.warnings),
+    )
+
+
+def write_output(
+    snapshot: Snapshot,
+    site_model: SiteModel,
+    target: Path,
+    options: FillOptions,
+    *,
+    output: Output,
+    form: Form,
+    draws: int,
+) -> tuple[str, ...]:
+    """Write one output, in any form, and return the notices."""
+    completer = Completer(site_model, snapshot.reading, options)
+    writer = Writer(completer, form, draws, snapshot.manifest.untyped)
+    writer.write(snapshot.parts, snapshot.manifest.heights, {output: target}, scheduler=snapshot.scheduler)
+    return (*completer.notices(draws=output == "draws"), *site_model.warnings)
+
+
+def check_output(source: Source, out: Path, *, stem: str | None = None) -> None:
+    """Refuse now, before any long work, a folder in which the outputs would replace their own input."""
+    if not is_url(source):
+        name = (stem or table_stem(source)) + (".parquet" if is_parquet(Path(source)) else ".csv")
+        _spare([Path(source).resolve()], _paths(out, name).values())
+
+
+def _paths(out: Path, name: str) -> dict[Output, Path]:
+    return {
+        output: out / name if output == "completed" else out / output / name for output in get_args(Output)
+    }
+
+
+def _spare(inputs: Iterable[Path], targets: Iterable[Path]) -> None:
+    existing = [source for source in inputs if source.exists()]
+    for target in targets:
+        for source in existing:
+            if target.resolve().is_relative_to(source) or (target.exists() and target.samefile(source)):
+                raise InputError(
+                    f"Writing {target} would overwrite the input {source}. Choose another folder."
+                )

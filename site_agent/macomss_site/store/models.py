@@ -1,0 +1,66 @@
+"""Every model that the site has received, for each study."""
+
+from datetime import datetime
+from functools import lru_cache
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from macomss.options import Frozen
+from macomss.protocol.secure.files import write_private
+from macomss_site.store.state import MissingError, State, read_record, study_folder, write_record
+
+if TYPE_CHECKING:  # slow to import, which commands that only list things should not pay for
+    from macomss.filling.site_model import SiteModel
+
+
+class ModelRecord(Frozen):
+    version: int
+    run: str
+    table_digest: str  # of the snapshot that it was fitted on
+    stored_at: datetime
+
+
+class ModelStore:
+    """It needs no coordinator."""
+
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self._load = lru_cache(maxsize=8)(_read_model)
+
+    def records(self, study: str) -> list[ModelRecord]:
+        """Oldest first."""
+        found = (read_record(ModelRecord, path) for path in self._folder(study).glob("*.json"))
+        return sorted(filter(None, found), key=lambda record: record.version)
+
+    def record(self, study: str, version: int | None = None) -> ModelRecord:
+        """Of the newest model, unless `version` is given."""
+        folder = self._folder(study)
+        if version is None:
+            version = max((int(path.stem) for path in folder.glob("[0-9]*.json")), default=None)
+        if version is None:
+            raise MissingError(f"Study {study} has no model at this site yet. Start a run first.")
+        record = read_record(ModelRecord, folder / f"{version}.json") if 0 < version < 2**31 else None
+        if record is None:
+            raise MissingError(f"Study {study} has no model of version {version} at this site.")
+        return record
+
+    def open(self, study: str, version: int) -> "SiteModel":
+        """Cached: a version never changes."""
+        return self._load(self.file(study, version))
+
+    def file(self, study: str, version: int) -> Path:
+        return self._folder(study) / f"{self.record(study, version).version}.safetensors"
+
+    def store(self, study: str, record: ModelRecord, model: "SiteModel") -> None:
+        path = self._folder(study) / f"{record.version}.json"
+        write_private(path.with_suffix(".safetensors"), model.to_bytes())
+        write_record(path, record)
+
+    def _folder(self, study: str) -> Path:
+        return study_folder(self._state, study) / "models"
+
+
+def _read_model(path: Path) -> "SiteModel":
+    from macomss.filling.site_model import SiteModel
+
+    return SiteModel.from_bytes(path.read_bytes())

@@ -1,0 +1,104 @@
+"""`macomss demo`, as a newcomer runs it."""
+
+import os
+import re
+import signal
+import subprocess
+import sys
+import tomllib
+from contextlib import suppress
+from importlib.metadata import packages_distributions
+from pathlib import Path
+
+import httpx
+import polars as pl
+import pytest
+
+from tests.support.federation import eventually, macomss
+from tests.support.paths import ROOT
+
+SITES = ("university", "regional", "community")
+
+
+def extras():
+    """The modules that only an extra installs."""
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    names = {
+        re.match(r"[\w-]+", item)[0] for group in project["optional-dependencies"].values() for item in group
+    }
+    names = (names | {"distributed"}) - {project["name"]}
+    return {
+        module
+        for module, sources in packages_distributions().items()
+        if {source.lower().replace("_", "-") for source in sources} <= names and module.isidentifier()
+    }
+
+
+@pytest.fixture(scope="module")
+def place(tmp_path_factory):
+    """A folder to run in, and an environment in which no process can import an extra."""
+    folder, scratch, blocker = map(tmp_path_factory.mktemp, ("work", "scratch", "blocker"))
+    assert extras() >= {"pandas", "sklearn", "psycopg", "dask"}
+    (blocker / "sitecustomize.py").write_text(f"import sys\nsys.modules.update(dict.fromkeys({extras()}))")
+    return {"cwd": folder, "env": os.environ | {"TMPDIR": str(scratch), "PYTHONPATH": str(blocker)}}
+
+
+@pytest.fixture(scope="module")
+def first(place):
+    done = macomss("demo", "--once", **place)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def processes(place):
+    """How many run in the demo's folder. Only Linux tells."""
+    found = 0
+    for link in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError):
+            found += (link / "cwd").readlink() == place["cwd"]
+    return found
+
+
+def assert_nothing_is_left(place):
+    eventually(lambda: not processes(place), seconds=10)
+    assert list(Path(place["env"]["TMPDIR"]).iterdir()) == []
+
+
+def test_once_fills_every_table_better_than_the_mean_and_cleans_up(place, first):
+    out = place["cwd"] / "macomss-demo"
+    for site in SITES:
+        ours, mean = map(float, re.search(rf"^{site} +(\d\.\d\d) +(\d\.\d\d)$", first, re.MULTILINE).groups())
+        assert ours < 0.7 * mean
+        held, completed = (pl.read_csv(out / kind / f"{site}.csv") for kind in ("tables", "completed"))
+        assert held.null_count().sum_horizontal().item() > 0 == completed.null_count().sum_horizontal().item()
+        assert (completed.height, "lactate" in completed.columns) == (held.height, True)
+    assert "macomss-demo/completed/report.html" in first
+    assert "community" in (out / "completed/report.html").read_text()
+    assert_nothing_is_left(place)
+
+
+def test_again_in_the_same_folder_it_serves_the_dashboard_until_ctrl_c(place, first):
+    table = place["cwd"] / "macomss-demo/completed/community.csv"
+    before = table.read_bytes()
+    table.write_text("stale")
+    # A shell that starts the tests in the background makes them, and so their children, ignore Ctrl-C.
+    code = "import signal as s; s.signal(s.SIGINT, s.default_int_handler); import macomss_cli.__main__"
+    with subprocess.Popen(
+        [sys.executable, "-c", code, "demo"], stdout=subprocess.PIPE, text=True, **place
+    ) as demo:
+        try:
+            url, token = (
+                next(line for line in demo.stdout if line.startswith("  http"))
+                .strip()
+                .split("/log-in#token=")
+            )
+            with httpx.Client(base_url=url, trust_env=False, follow_redirects=True) as visitor:
+                seal = re.search(r'name="seal" value="(\w+)"', visitor.get("/").text)[1]
+                overview = visitor.post("/log-in", data={"token": token, "seal": seal}).text
+            assert overview.count(">online<") == 3 and ">finished<" in overview
+            assert processes(place) >= 5 or sys.platform != "linux"
+        finally:
+            demo.send_signal(signal.SIGINT)
+        assert "The demo has stopped" in demo.stdout.read()
+    assert (demo.returncode, table.read_bytes() == before) == (0, True)
+    assert_nothing_is_left(place)
