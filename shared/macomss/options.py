@@ -1,6 +1,6 @@
 """What a user chooses: how to fit, and how to fill."""
 
-from typing import Literal, TypeVar
+from typing import Any, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
@@ -19,6 +19,16 @@ class Frozen(BaseModel):
     """An immutable record that rejects unknown fields and numbers that are not finite."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+def added(default: Any, **settings: Any) -> Any:
+    """A field that the first release lacks. At its default it is not written, so that release still reads
+    whatever does not use it."""
+    return Field(default=default, exclude_if=lambda value: _is_same(value, default), **settings)
+
+
+def _is_same(value: object, default: object) -> bool:
+    return value is None if default is None else value == default
 
 
 class FitOptions(Frozen):

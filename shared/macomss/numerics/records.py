@@ -54,7 +54,12 @@ def pack(record: BaseModel, *, kind: str, version: int) -> bytes:
             tensors[name := str(len(tensors))] = value
             return {"$array": name}
         if isinstance(value, BaseModel):
-            return {field: getattr(value, field) for field in type(value).model_fields}
+            fields = ((name, field, getattr(value, name)) for name, field in type(value).model_fields.items())
+            return {
+                name: each
+                for name, field, each in fields
+                if not (field.exclude_if and field.exclude_if(each))
+            }
         raise TypeError(f"cannot store a {type(value).__name__}")
 
     text = json.dumps({"kind": kind, "version": version, "body": record}, default=plain, allow_nan=False)
