@@ -244,9 +244,9 @@ class Imputer(_Base):
                 return inputs.completed_like(data, frame, done)
             out = done.to_numpy()
         else:
-            matrix = inputs.as_matrix(data)
+            model, matrix = self._model(site), inputs.as_matrix(data)
             header, options = self._array_header(matrix.shape[1], site), self._fill_options()
-            out = complete_array(self._model(site), matrix, header, options, draw)
+            out = complete_array(model, matrix, header, options, draw)
         return out.astype(np.float32) if getattr(data, "dtype", None) == np.float32 else out
 
     def _fill_options(self, level: float = 0.9) -> FillOptions:

@@ -1,5 +1,6 @@
 """`macomss simulate`: its results, its errors, and what it leaves behind."""
 
+import inspect
 import json
 import os
 import signal
@@ -15,11 +16,19 @@ import psutil
 import pytest
 
 from macomss.errors import MacomssError
-from macomss_cli.local.simulate import simulate
+from macomss_cli.flags.groups import with_groups
+from macomss_cli.local import simulate as command
 from tests.support.federation import eventually, macomss, patients, read_csv, write_csv
 from tests.support.paths import ROOT
 
 TALL = ROOT / "tests" / "data" / "reference" / "tall"
+
+
+def simulate(files, out, **flags):
+    """In this process, as typer calls it."""
+    run = with_groups(command.simulate)
+    defaults = {name: flag.default for name, flag in inspect.signature(run).parameters.items()}
+    run(**defaults | {"files": files, "out": out} | flags)
 
 
 @pytest.fixture

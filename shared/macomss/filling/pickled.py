@@ -29,6 +29,7 @@ _MOVED = {
     "schema": "columns.schema",
     "site_model": "filling.site_model",
     "summary": "columns.summary",
+    "table": "columns.table",
 }
 _RENAMED = {"Bends": "Basis"}
 
