@@ -1,16 +1,31 @@
 """`macomss coordinator` and `macomss site` as a program: all that a simulation's child process needs."""
 
+import io
 import sys
+from typing import Any
 
 import typer
+from typer.core import TyperGroup
 
 from macomss.errors import MacomssError
 from macomss_cli.coordinator.app import app as coordinator
 from macomss_cli.site.app import app as site
 
 
+class _Commands(TyperGroup):
+    def invoke(self, ctx: Any) -> Any:
+        """A usage error repeats what was typed, which may be a database's URL."""
+        try:
+            return super().invoke(ctx)
+        except Exception as error:
+            if isinstance(message := vars(error).get("message"), str):
+                vars(error)["message"] = _discreet(message)
+            raise
+
+
 def servers_app(help: str | None = None) -> typer.Typer:
     app = typer.Typer(
+        cls=_Commands,
         help=help,
         no_args_is_help=True,
         add_completion=False,
@@ -23,6 +38,10 @@ def servers_app(help: str | None = None) -> typer.Typer:
 
 def run_command(app: typer.Typer) -> None:
     """A failure that a user can mend ends in one line, without a traceback."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(
+            errors="backslashreplace"
+        )  # redirected on Windows, it is in a legacy code page
     try:
         app(prog_name="macomss")
     except MacomssError as error:
@@ -35,4 +54,12 @@ def run_command(app: typer.Typer) -> None:
 
 def _fail(message: str) -> None:
     line = "".join(letter if letter.isprintable() else " " for letter in message)
-    sys.exit(f"Error: {line}")
+    sys.exit(f"Error: {_discreet(line)}")
+
+
+def _discreet(message: str) -> str:
+    if "@" not in message and "=" not in message:
+        return message  # without the wait for the readers' libraries
+    from macomss_site.tables.sources.urls import without_passwords
+
+    return without_passwords(message)

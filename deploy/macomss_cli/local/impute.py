@@ -33,7 +33,7 @@ def impute(
     with exit_on_signals(), scratch as folder, working() as say:
         tables = {}
         for number, (site, file) in enumerate(sites.items()):
-            say(f"Reading {file}")
+            say(f"Reading {site}")
             tables[site] = open_table(file, schema, folder=Path(folder) / str(number), scheduler=scheduler)
         check_kept(declared.keep, [table.header for table in tables.values()])
         models = fit_tables(

@@ -40,7 +40,7 @@ def simulate(
     """Complete tables as a federation would: a coordinator and one agent for each file, on this machine."""
     from macomss_cli.local.children import warm_up
 
-    if all(file.exists() for file in files):
+    if all("://" in file or Path(file).exists() for file in files):
         warm_up()
     from macomss.protocol.wire.admin import NewStudy
     from macomss_cli.local.federation import LocalFederation, exit_on_signals
@@ -89,7 +89,7 @@ def _policy_text(file: Path | None, sites: int) -> str:
 
 def _load(
     federation: "LocalFederation",
-    sites: Mapping[str, Path],
+    sites: Mapping[str, str],
     schema: Schema,
     settings: Sequence[object],
     progress: Callable[[str], None],
@@ -103,10 +103,10 @@ def _load(
     for name, file in sites.items():
         federation.start_agent(name, "--load", f"{STUDY}={file}", "--schema", schema_file, *settings)
     headers = []
-    for name, file in sites.items():
+    for name in sites:
         store = TableStore(State(federation.folders[name]))
         while store.record(STUDY) is None:
-            progress(f"Reading {file}")
+            progress(f"Reading {name}")
             federation.check()
             time.sleep(0.02)
         with store.frozen(STUDY) as table:

@@ -13,7 +13,8 @@ from macomss.options import FillOptions, Frozen
 from macomss_site.results.formats import Form
 from macomss_site.results.writer import Writer
 from macomss_site.tables.snapshot import Snapshot
-from macomss_site.tables.sources import Source, is_parquet, is_url, table_stem
+from macomss_site.tables.sources import Source, is_parquet, table_stem
+from macomss_site.tables.sources.urls import is_url
 
 
 class SiteResult(Frozen):

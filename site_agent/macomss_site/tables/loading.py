@@ -16,8 +16,9 @@ from macomss.numerics.parallel import ordered_map
 from macomss_site.tables.concatenation import gather
 from macomss_site.tables.disk import create, scratch_in
 from macomss_site.tables.snapshot import KEYS, LONG, MANIFEST, ROWS, VALUES, Manifest, Snapshot
-from macomss_site.tables.sources import Source, is_url, source_name, table_stem
+from macomss_site.tables.sources import Source, source_name, table_stem
 from macomss_site.tables.sources.context import Context
+from macomss_site.tables.sources.urls import is_url
 from macomss_site.tables.spool import Spool, read_part
 
 

@@ -185,3 +185,15 @@ def test_added_rows_with_a_renamed_column_draw_a_notice(tmp_path):
     table = open_table([tmp_path / "old.csv", tmp_path / "new.csv"], Schema(), folder=tmp_path / "snapshot")
     assert any("new columns" in notice and "'temperature'" in notice for notice in table.notices)
     assert any("lack 'temp'" in notice for notice in table.notices)
+
+
+@pytest.mark.parametrize(
+    ("log", "kind"), [("_delta_log/0.json", "Delta"), ("metadata/v1.metadata.json", "Iceberg")]
+)
+@pytest.mark.parametrize("folder", ["lake", "lake/t", "lake/t/ward=a"])
+def test_a_folder_that_keeps_deleted_rows_is_refused(tmp_path, log, kind, folder):
+    for file in (tmp_path / "lake/t" / log, tmp_path / "lake/t/ward=a/part.parquet"):
+        file.parent.mkdir(parents=True)
+        FRAME.to_parquet(file)
+    with pytest.raises(InputError, match=f"{kind} table.*Export"):
+        load(tmp_path, tmp_path / folder)

@@ -9,10 +9,10 @@ import polars as pl
 
 from macomss_site.tables.sources import database, delimited, parquet, records, statistical, text, workbook
 from macomss_site.tables.sources.context import Context
+from macomss_site.tables.sources.urls import database_name, is_url, without_passwords
 
 Source = Path | str
 
-_URL = re.compile(r"[a-z][a-z0-9_+]+://")
 _SUFFIXES = re.compile(
     r"(\.(csv|tsv|tab|txt|dat|json|jsonl|ndjson|parquet|pq|xls[xmb]?|ods|sas7bdat|xpt|dta))?(\.gz)?$",
     re.IGNORECASE,
@@ -21,22 +21,17 @@ _JSON = re.compile(rb'\s*(\[\s*[{\]]|\{\s*"[^"]*"\s*:)')
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
-def is_url(source: Source) -> bool:
-    return isinstance(source, str) and _URL.match(source) is not None
-
-
 def table_stem(source: Source) -> str:
     """A file's name less its suffixes, or a database's name."""
     if is_url(source):
-        path = str(source).rpartition("@")[2].split("://")[-1].partition("?")[0]
-        return PurePath(path.partition("/")[2]).stem or "query"
+        return database_name(str(source))
     name = Path(source).resolve().name if Path(source).name in ("", "..") else Path(source).name
     return _SUFFIXES.sub("", name, count=1) or name
 
 
 def source_name(source: Source) -> str:
     """For messages. A URL is not shown, since it may hold a password."""
-    return f"The database {table_stem(source)}" if is_url(source) else str(source)
+    return f"The database {table_stem(source)}" if is_url(source) else without_passwords(str(source))
 
 
 def is_parquet(path: Path) -> bool:

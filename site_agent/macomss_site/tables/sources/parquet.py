@@ -17,6 +17,7 @@ from macomss_site.tables.spool import part_rows, read_part, write_part
 
 _LARGE_GROUP = 1 << 24  # cells
 _COLUMNS_AT_ONCE = 64
+_LOGS = {"a Delta": "_delta_log", "an Iceberg": "metadata/*.metadata.json", "a Hudi": ".hoodie"}
 
 
 def read_parquet(path: Path, context: Context) -> Iterator[pl.DataFrame]:
@@ -24,6 +25,7 @@ def read_parquet(path: Path, context: Context) -> Iterator[pl.DataFrame]:
     if not path.is_dir():
         yield from _read_file(path, {}, "it", context)
         return
+    _refuse_lakehouse(path, context)
     files = sorted((file.relative_to(path) for file in path.rglob("*") if file.is_file()), key=_natural)
     # Spark and Dask leave files such as _SUCCESS and .crc beside the parts.
     files = [file for file in files if not any(step.startswith(("_", ".")) for step in file.parts)]
@@ -33,6 +35,19 @@ def read_parquet(path: Path, context: Context) -> Iterator[pl.DataFrame]:
     for file in files:
         keys = dict(unquote(step).split("=", 1) for step in file.parts[:-1] if "=" in step)
         yield from _read_file(path / file, keys, str(file), context)
+
+
+def _refuse_lakehouse(folder: Path, context: Context) -> None:
+    """Such a table keeps deleted and replaced rows in its folder, and only its log tells them apart."""
+    top = folder.resolve()
+    while "=" in top.name or (top.name == "data" and (top.parent / "metadata").is_dir()):
+        top = top.parent  # from one of its partitions
+    for kind, log in _LOGS.items():
+        if any(top.glob(log)) or any(folder.rglob(log)):
+            raise context.error(
+                f"it is {kind} table, whose folder also holds rows that were deleted or replaced. Export its "
+                "current rows to Parquet, or read it through a database URL."
+            )
 
 
 def _natural(path: Path) -> list[str]:
