@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from macomss_cli.coordinator.connection import DEFAULT_PORT, DEFAULT_STATE, TOKEN_FILE, URL_FILE, StateFolder
+from macomss_cli.platforms import require_posix
 from macomss_cli.terminal.logs import LogFormat, LogLevel, start_logging
 
 log = logging.getLogger(__name__)
@@ -52,6 +53,7 @@ def serve(
     log_level: LogLevel = "info",
 ) -> None:
     """Run the coordinator: its API, its dashboard and its runs."""
+    require_posix("The coordinator")
     from macomss.protocol.secure.files import locked, read_secret, write_private
     from macomss.protocol.secure.keys import new_token
     from macomss_cli.listener import Listener, stop_on_signals

@@ -16,6 +16,7 @@ from pathlib import Path
 from macomss.errors import FederationError, InputError
 from macomss.protocol.secure.files import private_folder, read_secret
 from macomss_cli.coordinator.connection import URL_FILE
+from macomss_cli.platforms import require_posix
 
 _START_SECONDS = 120.0
 _INHERITED = ("MACOMSS_THREADS", "MACOMSS_LOG_LEVEL")  # other settings are for the user's own federation
@@ -25,6 +26,7 @@ _FORKS = sys.platform == "linux" and len(os.fsencode(tempfile.gettempdir())) < 7
 
 def warm_up() -> None:
     """Start the fork server, if it is not up. It imports the libraries while the caller goes on."""
+    require_posix("A federation on this machine")
     if _FORKS:
         forkserver.set_forkserver_preload(["macomss_cli.local.preloaded"])
         resource_tracker.ensure_running()  # first, since it would undo the mask

@@ -106,7 +106,8 @@ class LocalFederation:
 @contextmanager
 def exit_on_signals() -> Iterator[None]:
     """Make SIGTERM and a closed terminal unwind the stack, as Ctrl-C does, so that clean-up runs."""
-    numbers = (signal.SIGTERM, signal.SIGHUP) if threading.current_thread() is threading.main_thread() else ()
+    names = ("SIGTERM", "SIGHUP", "SIGBREAK") if threading.current_thread() is threading.main_thread() else ()
+    numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
     earlier = {number: signal.signal(number, lambda got, _: sys.exit(128 + got)) for number in numbers}
     try:
         yield

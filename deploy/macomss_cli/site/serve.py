@@ -13,6 +13,7 @@ from macomss.errors import InputError
 from macomss_cli.coordinator.connection import AllowHttp, CaFile, Url
 from macomss_cli.coordinator.serve import TlsCert, TlsKey
 from macomss_cli.flags.outputs import Outputs
+from macomss_cli.platforms import require_posix
 from macomss_cli.site.setup import (
     DEFAULT_STATE,
     Invitation,
@@ -87,6 +88,7 @@ def serve(
     log_level: LogLevel = "info",
 ) -> None:
     """Run the site's agent and its local API. Given an invitation, it joins first."""
+    require_posix("A site's agent")
     from macomss.protocol.secure.files import locked
     from macomss_cli.listener import Listener, stop_on_signals
     from macomss_site.agent import Agent

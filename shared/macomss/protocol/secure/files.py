@@ -1,6 +1,5 @@
 """Files that only their owner can read, and that are either written whole or not at all."""
 
-import fcntl
 import os
 import tempfile
 from collections.abc import Iterator
@@ -59,7 +58,10 @@ def write_private(path: Path, data: bytes, *, durable: bool = True) -> None:
 
 
 def sync(path: Path) -> None:
-    handle = os.open(path, os.O_RDONLY)
+    posix = hasattr(os, "O_DIRECTORY")
+    if not posix and path.is_dir():
+        return  # Windows cannot open a folder
+    handle = os.open(path, os.O_RDONLY if posix else os.O_RDWR)  # and flushes only what it may write
     try:
         os.fsync(handle)
     finally:
@@ -79,14 +81,17 @@ def locked(path: Path, *, busy: str | None = None) -> Iterator[None]:
 
     The system drops the lock when its holder dies, so a crash leaves nothing to clean up.
     """
+    from filelock import lock_descriptor, unlock_descriptor
+
     private_folder(path.parent)
     with storing(path):
         handle = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
     try:
+        if not lock_descriptor(handle, blocking=busy is None, poll_interval=0.002):
+            raise InputError(busy)
         try:
-            fcntl.flock(handle, fcntl.LOCK_EX | (fcntl.LOCK_NB if busy else 0))
-        except BlockingIOError:
-            raise InputError(busy) from None
-        yield
+            yield
+        finally:
+            unlock_descriptor(handle)
     finally:
         os.close(handle)
