@@ -63,8 +63,8 @@ def test_an_administrator_reaches_a_coordinator_elsewhere(macomss, tmp_path):
     with LocalFederation(tmp_path / "federation") as federation:
         access = {"MACOMSS_COORDINATOR_URL": federation.url, "MACOMSS_TOKEN": federation.token}
         done = macomss("coordinator", "invite", "north", **access)
-    assert done.returncode == 0, done.stderr
-    assert "north" in done.stdout + done.stderr
+        assert done.returncode == 0, done.stderr
+        assert [site.name for site in federation.admin.sites()] == ["north"]
 
 
 @pytest.mark.parametrize("command", ["coordinator serve", "site serve", "simulate ward.csv --out out"])
