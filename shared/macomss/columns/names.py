@@ -32,8 +32,12 @@ def match(wanted: Sequence[str], offered: Sequence[str]) -> list[int | None]:
 
 def listed(names: Sequence[str], most: int = 12) -> str:
     """For a sentence, cut short if there are many."""
-    more = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(f"'{name}'" for name in names[:most]) + more
+    return joined([f"'{name}'" for name in names], most)
+
+
+def joined(parts: Sequence[str], most: int) -> str:
+    more = f" and {len(parts) - most:,} more" if len(parts) > most else ""
+    return ", ".join(parts[:most]) + more
 
 
 def check_kept(keep: Sequence[str] | None, headers: Sequence[Sequence[str]]) -> None:

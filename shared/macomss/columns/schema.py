@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, Field, ValidationError, model_validator
 
 from macomss.columns.names import fold, match
 from macomss.errors import FormatError, InputError
-from macomss.options import MAX_COLUMNS, MAX_SITES, Frozen
+from macomss.options import MAX_COLUMNS, MAX_SITES, Frozen, added
 
 ColumnType = Literal["continuous", "count", "binary", "ordinal", "nominal"]
 Rule = Literal["first", "last", "mean"]
@@ -72,7 +72,8 @@ class ReadingSpec(Frozen):
     encoding: Text | None = None
     separator: str | None = Field(default=None, pattern=r"^[\t -!#-~]$")
     decimal: Literal[".", ","] | None = None
-    header_row: int | None = Field(default=None, ge=1, le=10_000, description="Counted from 1.")
+    header_row: int | None = Field(default=None, ge=0, le=10_000, description="From 1; 0 if there is none.")
+    names: Texts = added((), description="The columns' names, for a file that has none.")
     sheet: Text | None = None
     query: str | None = Field(default=None, max_length=100_000, description="For a database URL.")
 

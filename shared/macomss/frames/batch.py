@@ -15,6 +15,7 @@ from macomss.frames.reading import Reading
 from macomss.frames.scanning import count_spellings, settle_marks, with_spellings
 from macomss.frames.series import columns_of, frame_of, is_textual
 from macomss.frames.spelling import level_key
+from macomss.frames.units import conversion
 
 _NAME = "The batch"
 
@@ -66,6 +67,11 @@ def _typed(declared: Declared, column: Column | None, earlier: ColumnReading | N
         reading = reading.changed(role="label", labels=tuple(labels.values()))
     if earlier is None:
         return reading
+    spec = declared.spec
+    if spec.unit and (spec.source_unit, spec.scale, spec.offset) == (None, None, None):
+        # The site's cells may have carried a unit of their own.
+        scale, offset = conversion(earlier.suffix, spec.unit) or (1.0, 0.0)
+        reading = reading.changed(scale=scale, offset=offset)
     return reading.changed(suffix=earlier.suffix, decimal=earlier.decimal, spellings=earlier.spellings)
 
 

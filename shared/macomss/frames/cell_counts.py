@@ -36,9 +36,7 @@ class CellCounts:
     no_numbers: int = 0  # words like "None", which are blanks if the column turns out to be numeric
     spellings: set[str] = field(default_factory=set)  # of the words, up to MANY
     units: Counter[str] = field(default_factory=Counter)
-    marks: Counter[str] = field(
-        default_factory=Counter
-    )  # cells that prove "." or ",", or could be either ("?")
+    marks: Counter[str] = field(default_factory=Counter)  # cells that prove "." or ",", or neither ("?")
 
     def add(self, column: pl.Series) -> None:
         if len(self.spellings) >= MANY and self.words - self.units.total() > 4 * self.numbers:
@@ -55,7 +53,7 @@ class CellCounts:
         number = read_number(cell)
         if number and number.mark:
             self.marks[number.mark] += count
-            self.doubtful |= "," in cell or number.mark == ","
+            self.doubtful |= "," in cell.removesuffix(number.unit) or number.mark == ","
         if number and not number.unit:
             self.numbers += count
             self.censored += count * number.censored

@@ -12,7 +12,7 @@ from pydantic import Field
 
 from macomss.frames.series import as_text, plain_numbers
 from macomss.frames.spelling import Mark, cell_text, is_blank, is_no_number, level_key, read_number
-from macomss.frames.units import unit_key
+from macomss.frames.units import conversion
 from macomss.numerics.arrays import Floats
 from macomss.options import Frozen
 
@@ -88,8 +88,10 @@ class ColumnReading(Frozen):
         if self._by_spelling:
             return math.nan, STRAY
         number = read_number(text, self.decimal)
-        if number and (not number.unit or unit_key(number.unit) == self.suffix):
-            return self._measure(number.value, CENSORED if number.censored else OBSERVED)
+        if number and (way := conversion(number.unit or self.suffix, self.suffix)):
+            marker = number.value in self._markers and not number.censored
+            value = number.value if marker else number.value * way[0] + way[1]
+            return self._measure(value, CENSORED if number.censored else OBSERVED)
         if level_key(text) == "notapplicable":
             return math.nan, INAPPLICABLE
         return math.nan, BLANK if is_no_number(text) else STRAY

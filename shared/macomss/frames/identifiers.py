@@ -7,6 +7,7 @@ import numpy as np
 
 from macomss.columns.offer import MAX_CODES
 from macomss.columns.schema import MAX_LEVELS
+from macomss.frames.bands import are_bands, are_titres
 from macomss.frames.column import Role
 from macomss.frames.spelling import level_key, tidy
 from macomss.numerics.arrays import Floats
@@ -29,9 +30,13 @@ _PERSONAL_NAME = re.compile(
     r"|initials|nom|nombre|address|street|e ?mail|notes?|comments?|remarks?|narrative|free ?text)( \d+)?"
     r"|doctor|physician|surgeon|nurse|clinician|provider|attending"
 )
-_MONTH = r"(jan|feb|m[aä]r|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\.?"
+_MONTH = (
+    r"(jan(uary?|v|vier)?|feb(ruary?)?|m[aä]r(ch|z|s)?|apr(il)?|ma[yi]|jun[ei]?|jul[yi]?|aug(ust)?"
+    r"|sep(t|tembe?re?)?|o[ck]t(obe?re?)?|nov(embe?re?)?|de[cz](embe?re?)?)\.?"
+)
 _DATE = re.compile(
-    rf"\d{{1,4}}[-/.年] ?\d{{1,2}}[-/.月] ?\d{{1,4}}|\d{{1,2}}:\d\d|\d{{4}}-\d\d$|\d\d?/\d{{4}}$"
+    rf"\d{{1,4}}[-/.年] ?\d{{1,2}}[-/.月] ?\d{{1,4}}|(?<![\d:])\d\d?:[0-5]\d(?!\d)"
+    rf"|\d{{4}}-\d\d$|\d\d?/\d{{4}}$"
     rf"|\d[-. ]*{_MONTH}[-, ]*\d\d|\b{_MONTH}[- ]\d{{1,4}}\b",
     re.IGNORECASE,
 )
@@ -107,6 +112,9 @@ def text_role(name: str, counts: Mapping[str, int]) -> Role:
     if levels <= _COMMON_LEVELS and not is_index_name(name):
         return "label"
     cells = {tidy(cell): count for cell, count in counts.items()}
+    named = is_id_name(name) or _DATE_NAME.fullmatch(_words(name))
+    if not named and len(levels) <= min(MAX_LEVELS, rows / 2) and (are_bands(cells) or are_titres(cells)):
+        return "label"
     if 4 * sum(count for cell, count in cells.items() if _DATE.search(cell)) >= rows:
         return "date"
     if is_id_name(name) or 4 * sum(count for cell, count in cells.items() if _CODE.search(cell)) >= rows:

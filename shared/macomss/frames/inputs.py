@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Sequence
+from decimal import Decimal
 from functools import partial
 from typing import Any, cast
 
@@ -11,6 +12,7 @@ import polars as pl
 from macomss.columns.names import match
 from macomss.columns.table import Cells, LocalColumn, MemoryTable, content_keys, spans
 from macomss.errors import InputError
+from macomss.frames.spelling import typed_text
 from macomss.numerics.arrays import Floats
 from macomss.numerics.kernels.column_sums import has_infinity
 from macomss.numerics.parallel import ordered_map
@@ -74,8 +76,18 @@ def _as_series(column: Any) -> pl.Series:
             "floating": "Float64",
             "mixed-integer-float": "Float64",
         }
-        column = column.astype(typed[kind]) if kind in typed else column.map(str, na_action="ignore")
+        if kind == "decimal" and any(cell != cell.to_integral_value() for cell in column.dropna()):
+            return cast(pl.Series, pl.from_pandas(column.map(float, na_action="ignore").astype("Float64")))
+        column = column.astype(typed[kind]) if kind in typed else column.map(_text, na_action="ignore")
+    elif getattr(column.dtype, "tz", None) is not None:
+        column = column.dt.tz_convert("UTC")  # polars knows no zone such as +05:30
     return cast(pl.Series, pl.from_pandas(column))
+
+
+def _text(cell: object) -> str:
+    if isinstance(cell, float | np.floating) and not float(cell).is_integer():
+        return typed_text(float(str(cell)))
+    return typed_text(cell) if isinstance(cell, Decimal) else str(cell)
 
 
 def named(matrix: Floats, names: Sequence[str]) -> pl.DataFrame:
@@ -109,7 +121,7 @@ def _typed_like(old: Any, new: Any, before: pl.Series, after: pl.Series) -> Any:
         kept = before.is_not_null() & (before == after if before.dtype == after.dtype else True)
         pandas = sys.modules["pandas"]
         if after.dtype == pl.String and pandas.api.types.infer_dtype(old, skipna=True).startswith("mixed"):
-            numbers = pandas.to_numeric(new, errors="coerce")
+            numbers = pandas.to_numeric(new.str.replace(",", "."), errors="coerce")
             new = numbers.astype(object).where(numbers.notna(), new)
         return old.where(kept.fill_null(False).to_numpy(), new.astype(object).to_numpy())
     if old.dtype.name == "category":

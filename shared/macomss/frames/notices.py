@@ -1,20 +1,23 @@
 """What a site's own people should know about how their table was read. No notice quotes a patient's cell."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import polars as pl
 
-from macomss.columns.names import listed
+from macomss.columns.names import joined, listed
 from macomss.columns.schema import Schema
 from macomss.frames.cell_counts import CellCounts
 from macomss.frames.column import CENSORED, INAPPLICABLE, STATES, STRAY, ColumnReading, States
 from macomss.frames.declarations import find, passed_through
 from macomss.frames.sentinels import suspected_sentinels
 from macomss.frames.spelling import number_text
+from macomss.frames.units import conversion
 from macomss.numerics.arrays import Keys
 
 _IDS_COMPARED = 1 << 22
+_MOST_NAMED = 50  # where each column needs its own line in the schema
 _PASSED = {
     "identifier": "Identifiers",
     "date": "Dates",
@@ -43,17 +46,34 @@ def layout_notices(
         yield f"Words such as None or unknown count as blanks in the numeric columns {listed(names)}."
     if names := [layout[p].source for p, tally in tallies.items() if tally.marks["."] and tally.marks[","]]:
         yield f"Both decimal points and decimal commas are used in {listed(names)}. Both were read as such."
+    converted = [
+        layout[place].source
+        for place, tally in tallies.items()
+        if any(conversion(unit, layout[place].suffix) not in (None, (1, 0)) for unit in tally.units)
+    ]
+    if converted:
+        yield (
+            f"Cells carry different units in {listed(converted, _MOST_NAMED)}. They were converted, and "
+            "fills are in the commonest unit, or the declared one."
+        )
+    yield from _sentinel_notices(layout, sample)
+
+
+def _sentinel_notices(layout: Sequence[ColumnReading], sample: Sequence[pl.Series]) -> Iterator[str]:
+    """One for each set of codes, so that the line to declare is right for every column that it names."""
+    columns: dict[str, list[str]] = defaultdict(list)
     for column, cells in zip(layout, sample, strict=True):
         if column.role == "number" and not column.recoding:
-            unconverted = (
-                column if (column.scale, column.offset) == (1, 0) else column.changed(scale=1, offset=0)
-            )
-            for value in map(number_text, suspected_sentinels(unconverted.read(cells)[0])):
-                yield (
-                    f"Column '{column.source}' has {value} far from its other values: a suspected sentinel "
-                    "for 'not measured'. It was used as a number. To fill such cells, declare "
-                    f"sentinels = [{value}] for the column in a schema."
-                )
+            own = column if (column.scale, column.offset) == (1, 0) else column.changed(scale=1, offset=0)
+            if codes := suspected_sentinels(own.read(cells)[0]):
+                columns[", ".join(map(number_text, codes))].append(column.source)
+    for shown, names in columns.items():
+        subject, verb, whose = ("Column", "has", "its") if len(names) == 1 else ("Columns", "have", "their")
+        yield (
+            f"{subject} {listed(names, _MOST_NAMED)} {verb} {shown} far from {whose} other values: a "
+            "suspected sentinel for 'not measured'. Such cells were used as numbers. To fill them, declare "
+            f"sentinels = [{shown}] for the column in a schema."
+        )
 
 
 class CellNotices:
@@ -79,13 +99,16 @@ class CellNotices:
         self._rows += len(states)
 
     def notices(self) -> Iterator[str]:
+        strays: dict[str, list[str]] = defaultdict(list)
         for index in np.flatnonzero(self.counts[STRAY]):
             column = self._columns[index]
-            kind = "not one of its levels" if column.labels or column.recoding else "not a number"
+            kind = "not one of the levels" if column.labels or column.recoding else "not a number"
+            count, row = self.counts[STRAY, index], self._first_stray[index]
+            strays[kind].append(f"'{column.source}' has {count:,} stray cell(s) (first in row {row})")
+        for kind, found in strays.items():
             yield (
-                f"Column '{column.source}' has {self.counts[STRAY, index]:,} stray cell(s) whose text is "
-                f"{kind}, first in row {self._first_stray[index]}. They come back as typed, unused and "
-                "unfilled. To fill them, list that text under sentinels in a schema."
+                f"Column {joined(found, _MOST_NAMED)}, whose text is {kind}. They come back as typed, unused "
+                "and unfilled. To fill them, list that text under sentinels in a schema."
             )
         for state, words in (
             (CENSORED, "Censored values such as <5 are used as numbers and come back as typed"),

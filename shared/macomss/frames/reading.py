@@ -10,7 +10,7 @@ from macomss.columns.table import LocalColumn, content_keys, text_key
 from macomss.errors import InputError
 from macomss.frames.column import ColumnReading, States
 from macomss.frames.series import as_text, columns_of
-from macomss.frames.spelling import Mark
+from macomss.frames.spelling import TYPED, Mark
 from macomss.numerics.arrays import Floats, Keys
 from macomss.options import Frozen
 
@@ -48,7 +48,7 @@ class Reading(Frozen):
             return content_keys(self.columns, values)
         # An id is hashed as text, so that 17, 17.0 and "17" agree whichever kind of file held them.
         ids = as_text(frame.to_series(place).alias("cell")).fill_null("").to_list()
-        ids = [text.strip().removesuffix(".0") for text in ids]
+        ids = [text.removeprefix(TYPED).strip().removesuffix(".0") for text in ids]
         keys = np.fromiter(map(text_key, ids), np.uint64, len(ids))
         if unnamed := [row for row, text in enumerate(ids) if not text]:
             keys[unnamed] = content_keys(self.columns, values[unnamed])

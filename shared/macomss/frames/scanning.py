@@ -1,7 +1,7 @@
 """Inferring how to read a table, from its schema and its cells."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from itertools import chain
 
 import numpy as np
@@ -10,6 +10,7 @@ import polars as pl
 from macomss.columns.offer import MAX_CODES
 from macomss.columns.schema import MAX_LEVELS, Schema
 from macomss.errors import InputError
+from macomss.frames.bands import are_bounds_levels
 from macomss.frames.cell_counts import MANY, CellCounts, Sample, column_mark, proven_mark, value_counts
 from macomss.frames.column import BLANK, INAPPLICABLE, ColumnReading, Role
 from macomss.frames.declarations import Declared, declare
@@ -18,16 +19,19 @@ from macomss.frames.identifiers import number_role, text_role
 from macomss.frames.notices import layout_notices
 from macomss.frames.reading import Reading
 from macomss.frames.series import as_text, columns_of, is_textual, plain_numbers
-from macomss.frames.spelling import Mark, level_key
+from macomss.frames.spelling import TYPED, Mark, level_key
+from macomss.frames.units import commonest, conversion, is_known
 
 Frames = Callable[[], Iterable[pl.DataFrame]]
 
 
-def scan(frames: Frames, schema: Schema, *, name: str, semicolons: bool = False) -> Reading:
+def scan(
+    frames: Frames, schema: Schema, *, name: str, semicolons: bool = False, coded: Collection[str] = ()
+) -> Reading:
     """Work out a table's reading. `frames` yields its rows afresh at each call, always with the same types.
 
     `name` is what messages call the table. `semicolons` says that it comes from a file with that separator,
-    where 1.234 may well be a thousand and more.
+    where 1.234 may well be a thousand and more. The numbers in `coded` columns are the names of levels.
     """
     batches = iter(frames())
     first = next((frame for frame in batches if frame.height), None)
@@ -53,7 +57,9 @@ def scan(frames: Frames, schema: Schema, *, name: str, semicolons: bool = False)
 
     sampled = columns_of(sample.frame)
     numeric = {
-        p: tally for p, tally in tallies.items() if declared[p].settled or _is_numeric(tally, sampled[p])
+        p: tally
+        for p, tally in tallies.items()
+        if declared[p].settled or (first.columns[p] not in coded and _is_numeric(tally, sampled[p]))
     }
     decimal, marks = settle_marks(frames, numeric, schema.reading.decimal, name, semicolons=semicolons)
     worded = [p for p, column in enumerate(declared) if column.reading.labels]
@@ -62,9 +68,9 @@ def scan(frames: Frames, schema: Schema, *, name: str, semicolons: bool = False)
     layout = []
     for place, column in enumerate(declared):
         if place in counts:
-            layout.append(_worded(column, counts[place], name))
+            layout.append(_worded(column, counts[place], name, coded=first.columns[place] in coded))
         elif column.reading.modelled:
-            reading = _spelled_as(column.reading, numeric.get(place), marks.get(place, decimal))
+            reading = _spelled_as(column, numeric.get(place), marks.get(place, decimal), name)
             if not (column.settled or column.spec.type):
                 role = _number_role(reading, sampled[place], first=place == 0, step=sample.step)
                 reading = reading if role == "number" else reading.changed(role=role)
@@ -83,17 +89,21 @@ def _is_numeric(tally: CellCounts, sample: pl.Series) -> bool:
         return not tally.words and not tally.no_numbers
     if tally.censored == tally.numbers and tally.words:  # bands, such as "<5", "5-10" and ">10"
         return False
+    if tally.censored and are_bounds_levels(dict(value_counts(as_text(sample)))):
+        return False
     if tally.words <= max(0.1 * tally.numbers, min(2, tally.numbers / 2)):
         return True
     if len(tally.spellings) > MAX_LEVELS:
         return tally.numbers >= 4 * tally.words
-    numbers = plain_numbers(as_text(sample).str.replace(",", ".", literal=True)).drop_nulls()
+    text = as_text(sample).str.strip_prefix(TYPED)
+    numbers = plain_numbers(text.str.replace(",", ".", literal=True)).drop_nulls()
     return numbers.n_unique() > min(MAX_CODES, max(2, len(numbers) / 2))
 
 
 def _typed_unit(tally: CellCounts) -> str | None:
     """The unit that most cells carry, as in "80.5 kg". A few doses such as "10 mg" are levels instead."""
-    unit, count = max(tally.units.items(), key=lambda item: (item[1], item[0]), default=("", 0))
+    unit = commonest(tally.units)
+    count = sum(cells for other, cells in tally.units.items() if conversion(other, unit))
     varied = len(tally.spellings) > min(MAX_CODES, max(2, tally.words / 2))
     return unit if varied and 2 * count > tally.words + tally.numbers else None
 
@@ -130,11 +140,26 @@ def count_spellings(frames: Frames, places: Sequence[int]) -> dict[int, Counter[
     return counts
 
 
-def _spelled_as(reading: ColumnReading, tally: CellCounts | None, decimal: Mark) -> ColumnReading:
-    suffix = reading.suffix or (tally and _typed_unit(tally)) or ""
-    if (suffix, decimal) == (reading.suffix, reading.decimal):
+def _spelled_as(column: Declared, tally: CellCounts | None, decimal: Mark, table: str) -> ColumnReading:
+    """With its decimal mark, and with the unit that its cells carry as the site's own."""
+    reading, spec = column.reading, column.spec
+    reading = reading if decimal == reading.decimal else reading.changed(decimal=decimal)
+    typed = tally and _typed_unit(tally)
+    if not typed or typed == reading.suffix:
         return reading
-    return reading.changed(suffix=suffix, decimal=decimal)
+    scaled = spec.scale is not None or spec.offset is not None
+    if not reading.suffix or (scaled and not spec.source_unit):
+        return reading.changed(suffix=typed)
+    if way := conversion(typed, reading.suffix):
+        return reading if spec.source_unit else reading.changed(suffix=typed, scale=way[0], offset=way[1])
+    if not is_known(typed):
+        return reading  # flags, perhaps, which are reported as strays
+    raise CellError(
+        f"{table}: the cells of column '{reading.source}' are in {typed} and the schema has "
+        f"{spec.source_unit or spec.unit}, and no conversion between them is known. Give it source_unit = "
+        f"\"{typed}\" and a `scale`: the study's value is the site's × scale + offset.",
+        column=reading.source,
+    )
 
 
 def _number_role(reading: ColumnReading, sample: pl.Series, *, first: bool, step: int) -> Role:
@@ -147,24 +172,30 @@ def _number_role(reading: ColumnReading, sample: pl.Series, *, first: bool, step
     return number_role(reading.source, values, first=first, step=step, padded=padded)
 
 
-def _worded(column: Declared, counts: Counter[str], name: str) -> ColumnReading:
+def _worded(column: Declared, counts: Counter[str], name: str, *, coded: bool) -> ColumnReading:
     reading = column.reading.changed(role="label")
     if column.reading.labels:
         return with_spellings(reading, counts)
     cells = {cell: n for cell, n in counts.items() if reading.read_cell(cell)[1] not in (BLANK, INAPPLICABLE)}
-    role = "label" if column.spec.type else text_role(reading.source, cells)
+    role = (
+        "label"
+        if column.spec.type or (coded and len(cells) <= MAX_LEVELS)
+        else text_role(reading.source, cells)
+    )
     if role != "label":
         return reading.changed(role=role)
-    commonest = {
-        level_key(cell): cell.strip() for cell in sorted(cells, key=lambda cell: (cells[cell], cell))
-    }
-    if len(commonest) > MAX_LEVELS or any(len(label) > 500 for label in commonest.values()):
+    usual = {level_key(cell): _label(cell) for cell in sorted(cells, key=lambda cell: (cells[cell], cell))}
+    if len(usual) > MAX_LEVELS or any(len(label) > 500 for label in usual.values()):
         raise CellError(
             f"{name}: column '{reading.source}' is declared {column.spec.type}, but has over {MAX_LEVELS} "
             "levels or very long ones. List the `levels` to model, or add the column to `keep`.",
             column=reading.source,
         )
-    return with_spellings(reading.changed(labels=tuple(commonest[key] for key in sorted(commonest))), counts)
+    return with_spellings(reading.changed(labels=tuple(usual[key] for key in sorted(usual))), counts)
+
+
+def _label(cell: str) -> str:
+    return cell.removeprefix(TYPED).strip()
 
 
 def with_spellings(reading: ColumnReading, counts: Mapping[str, int]) -> ColumnReading:
@@ -173,5 +204,5 @@ def with_spellings(reading: ColumnReading, counts: Mapping[str, int]) -> ColumnR
     for cell in sorted(counts, key=lambda cell: (counts[cell], cell)):
         place, _ = reading.read_cell(cell)
         if place == place:
-            spellings[level_key(reading.labels[int(place)])] = cell.strip()
+            spellings[level_key(reading.labels[int(place)])] = _label(cell)
     return reading.changed(spellings=spellings)

@@ -9,7 +9,7 @@ from datetime import date
 import numpy as np
 import polars as pl
 
-from macomss.frames.spelling import Mark
+from macomss.frames.spelling import TYPED, Mark
 
 
 def columns_of(frame: pl.DataFrame) -> list[pl.Series]:
@@ -42,7 +42,15 @@ def as_text(column: pl.Series, decimal: Mark = ".") -> pl.Series:
     if dtype == pl.Date:  # databases export "infinity" as a day that no calendar has
         column = column.clip(date.min, date.max)
     text = column.cast(pl.String)
+    if dtype.is_decimal():
+        return text.str.replace(".", decimal, literal=True)
     return text.str.replace(r"\.0+$", "") if dtype.is_temporal() else text
+
+
+def as_typed_text(column: pl.Series) -> pl.Series:
+    """`as_text` for a column that joins text. Numbers with a fraction are marked as `TYPED`."""
+    text = as_text(column)
+    return text.str.replace(r"^(.*\.)", TYPED + "${1}") if column.dtype.is_numeric() else text
 
 
 def _float_text(column: pl.Series, decimal: Mark) -> pl.Series:

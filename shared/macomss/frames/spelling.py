@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from decimal import Decimal
 from functools import lru_cache
 from typing import Literal, NamedTuple
 
@@ -10,25 +11,33 @@ from macomss.columns.names import fold
 
 Mark = Literal[".", ","]
 
-_BLANKS = frozenset(["", "na", "n/a", "null", "(null)", "nan", "nat", "<na>", "?", ".", "\\n"])
+# Among text, it begins a cell that came as a number, whose point no decimal convention may reinterpret.
+# Unicode keeps it for a program's own use. It is never stored or written.
+TYPED = "\ufdd0"
+
+_BLANKS = frozenset(["", "na", "n/a", "null", "(null)", "nan", "nat", "<na>", ".", "\\n"])
 # Among labels these are levels ("None", or "-" for a negative test). Among numbers they can only be blanks.
 _NO_NUMBER = re.compile(r"none|nil|missing|unknown|n\.a\.?|-+|[–—]|\.[a-z_]|\.\.+", re.IGNORECASE)
-# Spreadsheets translate their errors (#DIV/0!, #WERT!, #¿NOMBRE?, #Н/Д) but mostly keep the shape.
+# Spreadsheets translate their errors (#DIV/0!, #WERT!, #Н/Д) but mostly keep the shape.
 _ERROR = re.compile(
-    r"#[¡¿]?[^\W\d][\w/. ]{0,24}[!?]|#[^\W\d]{1,2}[/.][^\W\d]{1,2}|#{3,}|Err:\d{3}"
+    r"\?+|#[¡¿]?[^\W\d][\w/. ]{0,24}[!?]|#[^\W\d]{1,2}[/.][^\W\d]{1,2}|#{3,}|Err:\d{3}"
     r"|#(NV|SAKNAS|PUUTTUU|HIÁNYZIK|YOK|NENÍ_K_DISPOZICI|NEDOSTUPNÝ|N/A N/A|GETTING_DATA)"
 )
+_CURRENCY = r"[A-Z]{0,2}\$|[£¥₠-₿]"
 _NUMBER = re.compile(
     r"(?P<bound>[<>]=?|=[<>]|[≤≥])? *(?P<open>\()?(?P<sign>[-+])?"
+    rf"(?:(?P<currency>{_CURRENCY}|(?:USD|EUR|GBP|CHF|CAD|AUD|INR|JPY|CNY|SEK|NOK|DKK|Rs\.?|kr\.?)(?= )) *"
+    r"(?P<late>-)?)?"
     r"(?P<digits>[.,]?[0-9](?:[0-9.,'’]| (?=[0-9]{3}))*)(?P<power>[eE][-+]?[0-9]+)?"
     r"(?(open)\)|(?P<minus>-)?)"
-    r"(?P<unit> ?[%°].{0,12}| [^\W\d].{0,12}|[^\W\d]{2}[^\d]{0,10})?"
+    rf"(?P<unit> ?(?:{_CURRENCY})| ?[%°‰].{{0,12}}| [^\W\d].{{0,16}}|[^\W\d]{{2}}[^\d]{{0,10}}|kg/m2|[gmlLs]"
+    r"|(?: ?[x×*] ?10[*^]?\d\d?| 10[*^]\d\d?| ?[^\W\d]?) ?/ ?[^\W\d].{0,12})?"
 )
 _EITHER_MARK = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
 _GROUPED = re.compile(
     r"[1-9][0-9]{0,2}(?:([.,'’ ])[0-9]{3})(?:\1[0-9]{3})*|[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}"
 )
-_INVISIBLE = dict.fromkeys(map(ord, "\x00\u200b\u200e\u200f\ufeff")) | {0x2212: "-"}
+_INVISIBLE = dict.fromkeys(map(ord, "\x00\u200b\u200e\u200f\ufeff" + TYPED)) | {0x2212: "-"}
 
 
 class Number(NamedTuple):
@@ -56,17 +65,19 @@ def is_no_number(text: str) -> bool:
 
 def read_number(text: str, decimal: Mark = ".") -> Number | None:
     """The number in a cell. `decimal` settles only what the spelling leaves open."""
+    if text.startswith(TYPED):
+        typed = read_number(text[1:].replace(TYPED, ""))
+        return typed and typed._replace(mark=None)
     found = _NUMBER.fullmatch(re.sub("^–", "-", tidy(text))) if len(text) < 400 else None
     plain = _plain_digits(found["digits"], decimal) if found else None
     if found is None or plain is None:
         return None
     value = float(plain[0] + (found["power"] or ""))
-    negative = found["sign"] == "-" or found["open"] or found["minus"]
+    negative = found["sign"] == "-" or found["open"] or found["minus"] or found["late"]
     if not math.isfinite(value):
         return None
-    return Number(
-        -value if negative else value, bool(found["bound"]), (found["unit"] or "").strip(), plain[1]
-    )
+    unit = (found["currency"] or "") + (found["unit"] or "").strip()
+    return Number(-value if negative else value, bool(found["bound"]), unit, plain[1])
 
 
 def _plain_digits(digits: str, decimal: Mark) -> tuple[str, Mark | Literal["?"] | None] | None:
@@ -99,6 +110,12 @@ def cell_text(value: object) -> str:
     if isinstance(value, bool):
         return str(value).lower()
     return number_text(value) if isinstance(value, float) else str(value)
+
+
+def typed_text(value: object) -> str:
+    """`cell_text` for a cell among text. A number with a fraction is marked as `TYPED`."""
+    text = f"{value:f}" if isinstance(value, Decimal) else cell_text(value)
+    return TYPED + text if isinstance(value, float | Decimal) and "." in text else text
 
 
 @lru_cache(maxsize=4096)

@@ -1,48 +1,126 @@
-"""Conversions between the units in which hospitals record the same thing."""
+"""Conversions between the units in which hospitals record the same thing, however they spell them."""
 
+import re
 import unicodedata
+from collections import Counter
+from functools import lru_cache
+from typing import NamedTuple
 
-_MASS = {"kg": 1e3, "g": 1.0, "mg": 1e-3, "ug": 1e-6, "mcg": 1e-6, "ng": 1e-9, "pg": 1e-12}
-_AMOUNT = {"mol": 1.0, "mmol": 1e-3, "umol": 1e-6, "nmol": 1e-9, "pmol": 1e-12}
-_VOLUME = {"l": 1.0, "dl": 0.1, "ml": 1e-3, "ul": 1e-6}
+_PREFIXES = {"k": 1e3, "": 1.0, "d": 0.1, "c": 0.01, "m": 1e-3, "u": 1e-6, "mc": 1e-6, "n": 1e-9}
+_PREFIXES |= {"p": 1e-12, "f": 1e-15}
+_PREFIX_WORDS = {"kilo": "k", "deci": "d", "centi": "c", "milli": "m", "micro": "u", "nano": "n", "pico": "p"}
 _POUND = 453.59237
-_SIZES: dict[str, dict[str, float]] = {
-    "mass": {**_MASS, "lb": _POUND, "lbs": _POUND, "[lb_av]": _POUND, "oz": _POUND / 16},
-    "volume": _VOLUME,
-    "length": {
-        "m": 1.0,
-        "cm": 0.01,
-        "mm": 1e-3,
-        "in": 0.0254,
-        "inch": 0.0254,
-        "[in_i]": 0.0254,
-        "ft": 0.3048,
+# Each dimension's units that take a prefix, and then the others. Spaces part the spellings of one size.
+_METRIC = {
+    "mass": "g gm gram grams",
+    "amount": "mol mole moles",
+    "volume": "l liter litre liters litres",
+    "length": "m meter metre meters metres",
+    "charge": "eq equivalent equivalents",
+    "activity": "u iu ui ie unit units",
+    "osmoles": "osm osmol",
+}
+_OTHERS: dict[str, dict[str, float]] = {
+    "mass": {
+        "kgs kilo kilos": 1e3,
+        "lb lbs lb_av pound pounds": _POUND,
+        "oz oz_av ounce ounces": _POUND / 16,
     },
-    "pressure": {"kpa": 1.0, "mmhg": 0.133322387415, "mm[hg]": 0.133322387415, "cmh2o": 0.0980665},
-    "time": {"s": 1 / 3600, "min": 1 / 60, "h": 1.0, "hours": 1.0, "d": 24.0, "days": 24.0, "weeks": 168.0},
-    "age": {"months": 1.0, "years": 12.0},
-    "share": {"%": 0.01, "percent": 0.01, "fraction": 1.0},
-    "mass/volume": {f"{a}/{b}": x / y for a, x in _MASS.items() for b, y in _VOLUME.items()},
-    "amount/volume": {f"{a}/{b}": x / y for a, x in _AMOUNT.items() for b, y in _VOLUME.items()},
+    "volume": {"cc cm3": 1e-3, "mm3 cumm cmm": 1e-6},
+    "length": {"in in_i in_us inch inches": 0.0254, "ft ft_i ft_us foot feet": 0.3048},
+    "area": {"m2 sqm": 1.0, "1.73m2 1,73m2 1.73_m2": 1.73},
+    "pressure": {"kpa": 1.0, "mmhg torr": 0.133322387415, "cmh2o": 0.0980665},
+    "time": {
+        "ms msec": 1 / 3_600_000,
+        "s sec secs second seconds": 1 / 3600,
+        "min mins minute minutes": 1 / 60,
+        "h hr hrs hour hours": 1.0,
+        "d day days 24h 24hr": 24.0,
+        "wk week weeks": 168.0,
+    },
+    "age": {"mo month months": 1.0, "a y yr yrs year years": 12.0},
+    "share": {"% percent pct": 0.01, "fraction": 1.0},
+    "euros": {"€ eur": 1.0},
+    "dollars": {"$ us$ usd": 1.0},
+    "sterling": {"£ gbp": 1.0},
 }
-# unit → (dimension, size, zero), where the base unit's value is value × size + zero
-_UNITS = {
-    **{unit: (kind, size, 0.0) for kind, sizes in _SIZES.items() for unit, size in sizes.items()},
-    **dict.fromkeys(["°c", "c", "degc", "cel", "celsius"], ("temperature", 1.0, 0.0)),
-    **dict.fromkeys(["°f", "f", "degf", "[degf]", "fahrenheit"], ("temperature", 5 / 9, -160 / 9)),
-    **dict.fromkeys(["k", "kelvin"], ("temperature", 1.0, -273.15)),
+_ATOMS = {
+    **{
+        prefix + name: (dimension, _PREFIXES[_PREFIX_WORDS.get(prefix, prefix)])
+        for dimension, names in _METRIC.items()
+        for name in names.split()
+        for prefix in (*_PREFIXES, *_PREFIX_WORDS)
+    },
+    **{
+        name: (dimension, size)
+        for dimension, sizes in _OTHERS.items()
+        for names, size in sizes.items()
+        for name in names.split()
+    },
 }
+_TEMPERATURES = {
+    **dict.fromkeys(["c", "cel", "celsius"], (1.0, 0.0)),
+    **dict.fromkeys(["f", "fahrenheit"], (5 / 9, -160 / 9)),
+    **dict.fromkeys(["k", "kelvin"], (1.0, -273.15)),
+}
+_COUNTED = re.compile(r"(cells?|beats?|breaths?|insp|resp|counts?|#)$")
+_POWER = re.compile(r"[x×*]?10(?:\*\*|[*^e])?(3|4|6|9|12)")  # a raised digit has been made a plain one
+_MULTIPLES = {"": 1.0, "1": 1.0, "1000": 1e3, "x1000": 1e3, "thou": 1e3, "thous": 1e3, "thousand": 1e3}
+_MULTIPLES |= {"k": 1e3, "m": 1e6, "mil": 1e6, "mill": 1e6, "million": 1e6, "g": 1e9, "t": 1e12}
+
+
+class _Meaning(NamedTuple):
+    """In the dimension's base unit, a value is value × size + zero."""
+
+    dimension: tuple[str, ...]  # what is measured, and then what it is divided by
+    size: float
+    zero: float = 0.0
 
 
 def unit_key(unit: str) -> str:
     return "".join(unicodedata.normalize("NFKC", unit.replace("º", "°")).casefold().replace("μ", "u").split())
 
 
+def is_known(unit: str) -> bool:
+    return bool(_meanings(unit))
+
+
+@lru_cache(maxsize=4096)
 def conversion(source: str, target: str) -> tuple[float, float] | None:
     """The scale and offset that take a value from one unit to the other, if the units alone settle them."""
     if unit_key(source) == unit_key(target):
         return 1.0, 0.0
-    old, new = _UNITS.get(unit_key(source)), _UNITS.get(unit_key(target))
-    if old is None or new is None or old[0] != new[0]:
-        return None
-    return old[1] / new[1], (old[2] - new[2]) / new[1]
+    for old in _meanings(source):
+        for new in _meanings(target):
+            if old.dimension == new.dimension:
+                scale = old.size / new.size
+                return 1.0 if abs(scale - 1) < 1e-12 else scale, (old.zero - new.zero) / new.size
+    return None
+
+
+def commonest(units: Counter[str]) -> str:
+    return max(units, key=lambda unit: (units[unit], unit), default="")
+
+
+def _meanings(unit: str) -> list[_Meaning]:
+    """There may be two: G/L is grams in a litre, and also 10⁹ cells in one."""
+    # UCUM puts customary units in brackets, and what is counted in braces.
+    text = re.sub(r"[\[\]{}()^]", "", unit_key(unit))
+    text = re.sub("per(?!cent)", "/", {"bpm": "/min"}.get(text, text)).removesuffix(".")
+    if scale := _TEMPERATURES.get(re.sub(r"^(°|degrees?|deg\.?)", "", text)):
+        return [_Meaning(("temperature",), *scale)]
+    top, *below = text.split("/")
+    if not all(part in _ATOMS for part in below):
+        return []
+    tops = [_ATOMS[top]] if top in _ATOMS else []
+    counted = _COUNTED.sub("", top)
+    if below and (power := _POWER.fullmatch(counted)):
+        tops.append(("count", 10.0 ** int(power[1])))
+    elif below and counted in _MULTIPLES:
+        tops.append(("count", _MULTIPLES[counted]))
+    meanings = []
+    for dimension, size in tops:
+        for part in below:
+            size /= _ATOMS[part][1]
+        meanings.append(_Meaning((dimension, *(_ATOMS[part][0] for part in below)), size))
+    return meanings

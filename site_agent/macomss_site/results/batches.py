@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from macomss.columns.names import fold
 from macomss.columns.schema import Schema
 from macomss.filling.completion import Completer, Output
 from macomss.filling.site_model import SiteModel
@@ -30,7 +31,11 @@ def fill_batch(
     """Write one output for the rows in `source`, and return the notices."""
     with scratch_in(target.parent) as scratch:
         context = Context("The batch", schema, scratch)
-        gathered = gather([source], context, maybe_wide=True)
+        context.numeric = {fold(c.name): "" for c in model.model.summary.columns if c.labels is None}
+        context.numeric |= {
+            fold(c.source): c.suffix for c in (like.layout if like else ()) if c.role == "number"
+        }
+        gathered = gather([source], context, maybe_wide=True, usual=like.decimal if like else None)
         rows = gathered.rows
         if not rows.parts:
             raise context.error("it has no rows. Send at least one.")
@@ -39,5 +44,7 @@ def fill_batch(
         cells = CellNotices(completer.reading.layout)
         for frame in rows:
             cells.add(completer.rows(frame).states)
-        Writer(completer, form, draws, context.untyped).write(rows.parts, rows.heights, {output: target})
+        Writer(completer, form, draws, context.untyped, context.zones).write(
+            rows.parts, rows.heights, {output: target}
+        )
     return [*context.notices, *completer.notices(draws=output == "draws"), *cells.notices()]

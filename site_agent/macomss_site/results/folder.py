@@ -47,9 +47,9 @@ def write_outputs(
     targets = {output: path for output, path in paths.items() if not skipped.get(output)}
     _spare(map(Path, snapshot.manifest.inputs), targets.values())
     completer = Completer(site_model, snapshot.reading, options)
-    blank, filled = Writer(completer, snapshot.form, draws, snapshot.manifest.untyped).write(
-        snapshot.parts, snapshot.manifest.heights, targets, scheduler=snapshot.scheduler
-    )
+    blank, filled = Writer(
+        completer, snapshot.form, draws, snapshot.manifest.untyped, snapshot.manifest.zones
+    ).write(snapshot.parts, snapshot.manifest.heights, targets, scheduler=snapshot.scheduler)
     return SiteResult(
         site=site_model.site,
         rows=snapshot.rows,
@@ -75,7 +75,7 @@ def write_output(
 ) -> tuple[str, ...]:
     """Write one output, in any form, and return the notices."""
     completer = Completer(site_model, snapshot.reading, options)
-    writer = Writer(completer, form, draws, snapshot.manifest.untyped)
+    writer = Writer(completer, form, draws, snapshot.manifest.untyped, snapshot.manifest.zones)
     writer.write(snapshot.parts, snapshot.manifest.heights, {output: target}, scheduler=snapshot.scheduler)
     return (*completer.notices(draws=output == "draws"), *site_model.warnings)
 

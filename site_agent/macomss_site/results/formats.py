@@ -1,7 +1,7 @@
 """The forms in which rows are written. Each part becomes a piece, and the pieces are then joined."""
 
 import shutil
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from math import isfinite
 from pathlib import Path
@@ -57,11 +57,13 @@ def write_piece(
     return Piece(path, dict(frame.schema))
 
 
-def join_pieces(pieces: Sequence[Piece], target: Path, form: Form, *, decimal: Mark = ".") -> None:
+def join_pieces(
+    pieces: Sequence[Piece], target: Path, form: Form, *, decimal: Mark, zones: Mapping[str, str]
+) -> None:
     """Each piece is deleted once it is copied, so the disk holds the output only once."""
     with create(target, durable=True) as file:
         if form == "parquet":
-            _join_parquet(pieces, file)
+            _join_parquet(pieces, file, zones)
             return
         if form == "csv":
             _write_csv(pl.DataFrame([list(pieces[0].types)], orient="row"), file, decimal)
@@ -81,13 +83,18 @@ def _write_csv(frame: pl.DataFrame, file: BinaryIO, decimal: Mark) -> None:
     file.write(text.encode())
 
 
-def _join_parquet(pieces: Sequence[Piece], file: BinaryIO) -> None:
+def _join_parquet(pieces: Sequence[Piece], file: BinaryIO, zones: Mapping[str, str]) -> None:
     types = dict(pieces[0].types)
     for piece in pieces:
         types = {name: common_type(dtype, piece.types[name]) for name, dtype in types.items()}
 
     def as_arrow(frame: pl.DataFrame) -> pa.Table:
-        return numbered(conform(frame, types)).to_arrow().rename_columns(list(types))
+        table = numbered(conform(frame, types)).to_arrow().rename_columns(list(types))
+        for place, (name, dtype) in enumerate(types.items()):
+            if name in zones and isinstance(dtype, pl.Datetime):
+                zoned = table.column(place).cast(pa.timestamp(dtype.time_unit, zones[name]))
+                table = table.set_column(place, name, zoned)
+        return table
 
     schema = as_arrow(read_part(pieces[0].path, types).clear()).schema
     repetitive = [name for name, dtype in types.items() if not dtype.is_float()]

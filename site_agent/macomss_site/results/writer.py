@@ -1,7 +1,7 @@
 """Writing a table's outputs part by part, on threads or on a cluster."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import accumulate
 from pathlib import Path
 
@@ -37,6 +37,7 @@ class Writer:
     form: Form
     draws: int = 0
     untyped: bool = False  # the source held its numbers as text
+    zones: Mapping[str, str] = field(default_factory=dict)  # to give back to columns of times in UTC
 
     def write(
         self,
@@ -55,7 +56,13 @@ class Writer:
             for output in targets:
                 draws = range(self.draws + 1 if output == "draws" else 1)
                 pieces = [part.pieces[output, draw] for draw in draws for part in done]
-                join_pieces(pieces, scratch / output, self.form, decimal=self.completer.reading.decimal)
+                join_pieces(
+                    pieces,
+                    scratch / output,
+                    self.form,
+                    decimal=self.completer.reading.decimal,
+                    zones=self.zones,
+                )
             for target in targets.values():
                 target.parent.mkdir(mode=0o700, exist_ok=True)
             for output, target in targets.items():

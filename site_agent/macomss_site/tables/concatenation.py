@@ -1,7 +1,10 @@
 """Gathering one or more sources into one table on disk, in the wide form that is modelled."""
 
-from collections.abc import Iterator, Sequence
+import shutil
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 
 import polars as pl
 
@@ -9,6 +12,7 @@ from macomss.columns.names import listed, match
 from macomss.columns.schema import Schema
 from macomss.frames.series import as_text, cast_whole, columns_of, frame_of
 from macomss.frames.spelling import Mark
+from macomss_site.tables.decimal_marks import Convention, find_convention, respelled, stored_convention
 from macomss_site.tables.measurements import is_long
 from macomss_site.tables.pivot import pivoted
 from macomss_site.tables.snapshot import Snapshot
@@ -22,35 +26,78 @@ class Gathered:
     rows: Spool
     schema: Schema  # for `rows`
     long: Spool | None  # what `rows` was pivoted from
+    coded: frozenset[str] = frozenset()  # columns whose numbers are the names of levels
 
 
-def gather(sources: Sequence[Source | Snapshot], context: Context, *, maybe_wide: bool = False) -> Gathered:
-    """With `maybe_wide`, rows that do not have a long table's columns are taken to be pivoted already."""
-    given, spec = Spool(context.scratch / "given", _frames(sources, context)), context.schema.long
+def gather(
+    sources: Sequence[Source | Snapshot],
+    context: Context,
+    *,
+    maybe_wide: bool = False,
+    usual: Mark | None = None,
+) -> Gathered:
+    """With `maybe_wide`, rows that do not have a long table's columns are taken to be pivoted already.
+
+    `usual` is the decimal mark to go by where the rows show none.
+    """
+    given, spec = _in_one_convention(sources, context, usual), context.schema.long
     if spec is None or not given.parts or (maybe_wide and not is_long(spec, list(given.types))):
         return Gathered(given, context.schema, None)
-    schema, frames = pivoted(given, context)
+    schema, coded, frames = pivoted(given, context)
     wide = Spool(context.scratch / "wide", frames)
     context.untyped = True
-    return Gathered(wide, schema, given)
+    return Gathered(wide, schema, given, coded)
 
 
-def _frames(sources: Sequence[Source | Snapshot], context: Context) -> Iterator[pl.DataFrame]:
-    known: dict[str, pl.DataType] = {}
-    decimal: Mark = "."
-    form = None
-    for source in sources:
-        earlier = dict(known)
-        if isinstance(source, Snapshot):
-            manifest, decimal = source.manifest, source.reading.decimal
-            context.parquet, context.untyped = manifest.suffix == ".parquet", manifest.untyped
-            context.semicolons = decimal == ","
-        for frame in source.given() if isinstance(source, Snapshot) else read_source(source, context):
-            frame = _like(earlier, frame, decimal, context) if earlier else frame
-            known |= {name: dtype for name, dtype in frame.schema.items() if name not in known}
+def _in_one_convention(sources: Sequence[Source | Snapshot], context: Context, usual: Mark | None) -> Spool:
+    """Each source's numbers are read by its own decimal mark, and written with the first one's."""
+    first, *later = sources
+    rows: Iterable[pl.DataFrame]
+    if isinstance(first, Snapshot):
+        rows, own = _stored(first, context)
+    else:
+        rows = spool = Spool(context.scratch / "first", read_source(first, context))
+        if not (later or spool.typed_cells):
+            return spool
+        own = find_convention(spool, context, usual=usual, added=False)
+    mark, form = own.mark, (context.parquet, context.untyped)
+
+    def frames() -> Iterator[pl.DataFrame]:
+        known: dict[str, pl.DataType] = {}
+        for frame in respelled(rows, own, mark, context):
+            known |= frame.schema
             yield frame
-        form = form or (context.parquet, context.untyped)
-    context.parquet, context.untyped = form or (False, False)  # the first source sets the outputs' form
+        for number, source in enumerate(later):
+            earlier = dict(known)
+            for frame in _added(source, context.scratch / f"added-{number}", mark, context):
+                frame = _like(earlier, frame, mark, context) if earlier else frame
+                known |= {name: dtype for name, dtype in frame.schema.items() if name not in known}
+                yield frame
+
+    whole = Spool(context.scratch / "given", frames(), partial(as_text, decimal=mark))
+    shutil.rmtree(context.scratch / "first", ignore_errors=True)
+    context.parquet, context.untyped = form  # the first source sets the outputs' form
+    reading = context.schema.reading.model_copy(update={"decimal": mark})
+    context.schema = context.schema.model_copy(update={"reading": reading})
+    return whole
+
+
+def _stored(table: Snapshot, context: Context) -> tuple[Iterator[pl.DataFrame], Convention]:
+    manifest = table.manifest
+    context.parquet, context.untyped = manifest.suffix == ".parquet", manifest.untyped
+    context.zones = context.zones | manifest.zones
+    return table.given(), stored_convention(table.reading, long=manifest.long_header is not None)
+
+
+def _added(source: Source | Snapshot, folder: Path, mark: Mark, context: Context) -> Iterator[pl.DataFrame]:
+    if isinstance(source, Snapshot):
+        yield from respelled(*_stored(source, context), mark, context, added=True)
+        return
+    context.semicolons = False
+    spool = Spool(folder, read_source(source, context))
+    own = find_convention(spool, context, usual=mark, added=True)
+    yield from respelled(spool, own, mark, context, added=True)
+    shutil.rmtree(folder)
 
 
 def _like(
@@ -74,6 +121,8 @@ def _like(
         if dtype == pl.String:
             columns[place] = as_text(column, decimal)
         elif column.dtype == pl.String and dtype != pl.Null:
+            if decimal == "," and dtype.is_numeric() and column.str.contains(".", literal=True).any():
+                continue  # a cast would take a point between thousands for the decimal mark
             wanted = [dtype, pl.Float64()] if dtype.is_integer() else [] if dtype.is_decimal() else [dtype]
             casts = (cast_whole(column, one) for one in wanted)
             columns[place] = next((cast for cast in casts if cast is not None), column)

@@ -46,7 +46,9 @@ def open_table(
         title = title or " + ".join(map(source_name, fresh))
         context = Context(title, schema.for_site(name or stem), scratch)
         table = gather(sources, context)
-        reading = scan(lambda: table.rows, table.schema, name=title, semicolons=context.semicolons)
+        reading = scan(
+            lambda: table.rows, table.schema, name=title, semicolons=context.semicolons, coded=table.coded
+        )
         counts, digest = _write_cells(table.rows, reading, scratch)
         notices = [*context.notices, *reading.notices, *counts.notices()]
         manifest = Manifest(
@@ -59,6 +61,7 @@ def open_table(
             blanks=tuple(counts.counts[BLANK].tolist()),
             untyped=context.untyped,
             long_header=None if table.long is None else tuple(table.long.types),
+            zones=context.zones,
             receipts=dict(receipts or {}),
             reading=reading.model_copy(update={"notices": tuple(dict.fromkeys(notices))}),
         )

@@ -1,6 +1,7 @@
 """The rows of a long table, made uniform: patient, code, value as typed, number, hours and unit."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from datetime import UTC, datetime
 
@@ -14,32 +15,26 @@ from macomss.frames.declarations import find
 from macomss.frames.series import as_text, columns_of
 from macomss.frames.spelling import Mark, is_blank, read_number
 from macomss.frames.units import unit_key
+from macomss_site.tables import omop
 from macomss_site.tables.sources.context import Context
 
-_OMOP = {
-    "patient": ["person_id"],
-    "code": ["measurement_concept_id"],
-    "value": ["value_as_number"],
-    "time": ["measurement_datetime", "measurement_date"],
-    "unit": ["unit_source_value", "unit_concept_id"],
-    "operator": ["operator_concept_id"],
-}
-_OPERATORS = {"4171756": "<", "4171754": "<=", "4172704": ">", "4171755": ">=", "≤": "<=", "≥": ">="}
-_OPERATORS |= {sign: sign for sign in _OPERATORS.values()}
+_OPERATORS = omop.OPERATORS | {"≤": "<=", "≥": ">=", **{sign: sign for sign in omop.OPERATORS.values()}}
 _DURATION = re.compile(r"(?:(-?\d+) days?,? )?(-?)(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
 _A_DATE = 100_000  # hours from 1970; no stay lasts these eleven years
 _TIME_FORMS = "Write times as hours, as HH:MM, or as ISO dates such as 2024-01-31 08:00."
 
 
 def is_long(spec: LongSpec, header: Sequence[str]) -> bool:
-    return find(spec.code or _OMOP["code"][0], header) is not None
+    return find(spec.code or omop.COLUMNS["code"][0], header) is not None
 
 
 def locate(spec: LongSpec, header: Sequence[str], context: Context) -> dict[str, list[int]]:
     """The columns that hold each part of a measurement. A later one stands in for a blank."""
     places = {}
-    for part, preset in _OMOP.items():
-        own = getattr(spec, part) or (context.schema.id if part == "patient" and not spec.preset else None)
+    for part, preset in omop.COLUMNS.items():
+        own = getattr(spec, part, None) or (
+            context.schema.id if part == "patient" and not spec.preset else None
+        )
         names = [own] if own else preset if spec.preset else []
         places[part] = [place for name in names if (place := find(name, header)) is not None]
         if not places[part] and (own or part in ("patient", "code", "value")):
@@ -49,6 +44,9 @@ def locate(spec: LongSpec, header: Sequence[str], context: Context) -> dict[str,
                 f"schema to one of {listed(header)}.",
                 column=names[0] if names else None,
             )
+    if spec.unit:  # the column that is named decides, and may be one of concepts
+        concepts = fold(spec.unit) == fold(omop.COLUMNS["unit_concept"][0])
+        places["unit"], places["unit_concept"] = ([], places["unit"]) if concepts else (places["unit"], [])
     if not places["time"] and (spec.since or spec.until or spec.within_hours):
         raise context.error("a time window needs a time. Set `time` under [long] in the schema.")
     return places
@@ -63,7 +61,7 @@ def hours(text: str) -> float | None:
     if (number := read_number(text)) and not number.unit and not re.fullmatch(r"(19|20)\d{6}", text):
         return number.value
     try:
-        moment = datetime.fromisoformat(text.replace("/", "-"))
+        moment = datetime.fromisoformat(text.replace("/", "-").removesuffix(" UTC"))
     except ValueError:
         return None
     return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() / 3600
@@ -86,6 +84,13 @@ def bound(text: str | None, times: pl.Series, context: Context) -> float | None:
     return value
 
 
+def without_blanks(text: pl.Series, *, but: Sequence[str] = ()) -> pl.Series:
+    """With nothing in place of NULL and its kin."""
+    words = text.filter(~text.str.contains(r"^\d")).unique().to_list()
+    blanks = [word for word in words if is_blank(word) and word not in but]
+    return text.replace(blanks, None) if blanks else text
+
+
 class Measurements:
     """Reads a long table frame by frame, numbering patients and codes as they first appear."""
 
@@ -96,6 +101,8 @@ class Measurements:
         self.codes: list[str] = []
         self.specs: list[ColumnSpec] = []
         self.unplaced = 0  # rows with no patient or no code
+        self.units: Counter[tuple[int, str, str]] = Counter()  # numbers, by code, spelling and concept
+        self._results: Counter[tuple[int, bool, bool]] = Counter()  # by code, and with a number or a level
         self._numbers: dict[str, int] = {}
         self._header, self._decimal, self._context, self._rows = header, decimal, context, 0
         self._wanted, self._omop = set(map(fold, spec.codes)), spec.preset == "omop"
@@ -104,15 +111,13 @@ class Measurements:
 
     def read(self, frame: pl.DataFrame) -> pl.DataFrame:
         columns = columns_of(frame)
-        patient, code, value, time, unit, operator = (self._text(columns, part) for part in _OMOP)
+        patient, code, value, time, unit, operator, unit_concept, level = (
+            self._text(columns, part) for part in omop.COLUMNS
+        )
         names = patient.drop_nulls().unique(maintain_order=True).to_list()
-        patients = {
-            name: self.patients.setdefault(name, len(self.patients)) for name in names if not is_blank(name)
-        }
+        patients = {name: self.patients.setdefault(name, len(self.patients)) for name in names}
         codes = {name: self._code(name) for name in code.drop_nulls().unique(maintain_order=True).to_list()}
-        units = {
-            name: "" if is_blank(name) else unit_key(name) for name in unit.drop_nulls().unique().to_list()
-        }
+        units = {name: unit_key(name) for name in unit.drop_nulls().unique().to_list()}
         rows = pl.DataFrame(
             {
                 "patient": patient.replace_strict(patients, default=None, return_dtype=pl.Int64),
@@ -120,18 +125,41 @@ class Measurements:
                 "value": value,
                 "hours": self._hours(time),
                 "unit": unit.replace_strict(units, default="", return_dtype=pl.String),
+                "unit_concept": unit_concept.replace("0", None).fill_null(""),
+                "level": level.replace("0", None),
                 "operator": operator.replace_strict(_OPERATORS, default="", return_dtype=pl.String),
             }
         ).with_row_index("row", self._rows)
         self._rows += frame.height
         self.unplaced += int((rows["patient"].is_null() | code.is_null()).sum())
         groups = rows.drop_nulls(["patient", "code"]).partition_by("code") or [rows.clear()]
-        return pl.concat(map(self._valued, groups))
+        rows = pl.concat(map(self._valued, groups))
+        numbered = pl.col("number").is_not_null()
+        units_found = rows.filter(numbered).group_by("code", "unit", "unit_concept").len()
+        self.units.update({row[:-1]: row[-1] for row in units_found.rows()})
+        results = rows.group_by("code", numbered, pl.col("level").is_not_null()).len()
+        self._results.update({row[:-1]: row[-1] for row in results.rows()})
+        return rows
+
+    def coded(self) -> list[int]:
+        """The codes whose results are concepts, such as positive and negative, rather than numbers."""
+        found, coded = self._results, []
+        for code, (name, own) in enumerate(zip(self.codes, self.specs, strict=True)):
+            numeric = own.unit or own.type in ("continuous", "count") or fold(name) in self._context.numeric
+            mostly = not found[code, True, False] and found[code, False, True] > found[code, True, True]
+            if mostly and (own.levels or own.labels or not numeric):
+                coded.append(code)
+        return coded
 
     def _text(self, columns: Sequence[pl.Series], part: str) -> pl.Series:
         text = pl.Series("cell", [None] * len(columns[0]), pl.String)
         for place in self.places[part]:
-            text = text.fill_null(as_text(columns[place], self._decimal).str.strip_chars().replace("", None))
+            cells = as_text(columns[place], self._decimal).str.strip_chars().replace("", None)
+            if part != "value":  # whose blanks depend on the code's declarations
+                cells = without_blanks(cells, but=("NA", "na") if part == "code" and not self._omop else ())
+            if fold(self._header[place]).endswith("conceptid"):  # as a float, where the column has blanks
+                cells = cells.str.replace(r"[.,]0+$", "")
+            text = text.fill_null(cells)
         return text
 
     def _code(self, name: str) -> int | None:
@@ -148,9 +176,7 @@ class Measurements:
 
     def _hours(self, time: pl.Series) -> pl.Series:
         known = {text: hours(text) for text in time.drop_nulls().unique(maintain_order=True).to_list()}
-        if strange := next(
-            (text for text, value in known.items() if value is None and not is_blank(text)), None
-        ):
+        if strange := next((text for text, value in known.items() if value is None), None):
             row, column = self._rows + 1 + time.to_list().index(strange), self._header[self.places["time"][0]]
             raise self._context.error(
                 f"the time in row {row}, column '{column}', cannot be read safely. {_TIME_FORMS}",

@@ -1,30 +1,32 @@
 """From one row for each measurement to one row for each patient."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-import numpy as np
 import polars as pl
 
 from macomss.columns.names import fold, listed
-from macomss.columns.schema import LongSpec, Schema
+from macomss.columns.schema import ColumnSpec, LongSpec, Schema
 from macomss.frames.cell_counts import CellCounts
 from macomss.frames.column import ColumnReading
 from macomss.frames.declarations import check_names, find
 from macomss.frames.scanning import settle_marks
 from macomss.frames.series import as_text, columns_of, frame_of, is_textual
 from macomss.frames.spelling import Mark
-from macomss.frames.units import conversion, unit_key
-from macomss_site.tables.measurements import Measurements, bound, locate
+from macomss_site.tables.long_units import unit_scales
+from macomss_site.tables.measurements import Measurements, bound, locate, without_blanks
 from macomss_site.tables.sources.context import Context
 from macomss_site.tables.spool import Spool, read_part, write_part
 
 _PATIENTS_A_BUCKET = 2048
 
 
-def pivoted(spool: Spool, context: Context) -> tuple[Schema, Iterator[pl.DataFrame]]:
-    """The schema and the rows of the wide table. Patients go into buckets on disk, to bound memory."""
+def pivoted(spool: Spool, context: Context) -> tuple[Schema, frozenset[str], Iterator[pl.DataFrame]]:
+    """The wide table's schema, its columns of coded levels, and its rows.
+
+    Patients go into buckets on disk, to bound memory.
+    """
     schema, header = context.schema, list(spool.types)
     spec = schema.long or LongSpec()
     places = locate(spec, header, context)
@@ -38,16 +40,12 @@ def pivoted(spool: Spool, context: Context) -> tuple[Schema, Iterator[pl.DataFra
     }
     kept.pop(places["patient"][0], None)
     buckets: dict[int, list[Path]] = defaultdict(list)
-    units: Counter[tuple[int, str]] = Counter()
     carried: dict[str, dict[str, str]] = {name: {} for name in kept.values()}
     names: list[str] = []
     for part, frame in enumerate(spool):
         rows = reader.read(frame)
         names = rows.columns
         check_names(reader.codes, f"Once pivoted, {context.name}")
-        units.update(
-            {(code, unit): n for code, unit, n in rows.group_by("code", "unit").len().rows() if unit}
-        )
         for (bucket,), group in rows.group_by(pl.col("patient") // _PATIENTS_A_BUCKET):
             buckets[bucket].append(context.scratch / f"bucket-{bucket}-{part}")
             write_part(group, buckets[bucket][-1])
@@ -57,7 +55,7 @@ def pivoted(spool: Spool, context: Context) -> tuple[Schema, Iterator[pl.DataFra
         raise context.error(
             "it has no measurement with a patient and a wanted code. Check the schema's [long]."
         )
-    scales = _scales(reader, units, context)
+    units, scales = unit_scales(reader, context)
     _add_notices(spec, reader, [name for name in header if name not in carried], context)
 
     id_type = spool.types[patient] if spool.types[patient].is_numeric() else pl.String()
@@ -80,7 +78,24 @@ def pivoted(spool: Spool, context: Context) -> tuple[Schema, Iterator[pl.DataFra
             yield frame_of(columns, [patient, *(reader.codes[code] for code in order), *carried])
 
     reading = schema.reading.model_copy(update={"decimal": decimal})
-    return schema.model_copy(update={"id": patient, "long": None, "reading": reading}), frames()
+    specs = _declared(schema, reader, units, set(scales.filter(pl.col("scale").is_nan())["code"]))
+    wide = schema.model_copy(update={"id": patient, "long": None, "reading": reading, "columns": specs})
+    return wide, frozenset(reader.codes[code] for code in reader.coded()), frames()
+
+
+def _declared(
+    schema: Schema, reader: Measurements, units: dict[int, str], partly_foreign: set[int]
+) -> dict[str, ColumnSpec]:
+    """With each code's unit, for new rows to follow. Values that keep another unit leave a code numeric."""
+    names = {fold(own.source or name): name for name, own in schema.columns.items()}
+    specs = dict(schema.columns)
+    for code, unit in units.items():
+        own, name = reader.specs[code], reader.codes[code]
+        kind = own.type or ("continuous" if code in partly_foreign else None)
+        specs[names.get(fold(name), name)] = own.model_copy(
+            update={"type": kind, "unit": own.unit if own.source_unit else own.unit or unit}
+        )
+    return specs
 
 
 def _decimal(spool: Spool, place: int, context: Context) -> Mark:
@@ -99,42 +114,14 @@ def _decimal(spool: Spool, place: int, context: Context) -> Mark:
 def _carry(
     columns: Sequence[pl.Series], patient: int, kept: dict[int, str], carried: dict[str, dict[str, str]]
 ) -> None:
-    """A kept column has one value for each patient: the first that is not empty."""
+    """A kept column has one value for each patient: the first that is not blank."""
     for place, name in kept.items():
         pairs = frame_of(
-            [as_text(columns[patient]).str.strip_chars(), as_text(columns[place])], ["id", "cell"]
+            [as_text(columns[patient]).str.strip_chars(), without_blanks(as_text(columns[place]))],
+            ["id", "cell"],
         )
         for who, cell in pairs.drop_nulls().unique("id", keep="first").rows():
             carried[name].setdefault(who, cell)
-
-
-def _scales(reader: Measurements, units: Counter[tuple[int, str]], context: Context) -> pl.DataFrame:
-    """How to bring each code's values to one unit: the declared one, or else the commonest."""
-    commonest = {code: unit for (code, unit), _ in sorted(units.items(), key=lambda item: (item[1], item[0]))}
-    rows = []
-    for (code, unit), count in sorted(units.items()):
-        own = reader.specs[code]
-        target = own.source_unit or (own.unit if own.scale is None else None) or commonest[code]
-        found = conversion(unit, target)
-        if (
-            found is None
-            and unit == commonest[code]
-            and all(c != code or u != unit_key(target) for c, u in units)
-        ):
-            raise context.error(
-                f"'{reader.codes[code]}' is recorded in {unit} and declared in {target}, and no "
-                f'conversion is known. Give it source_unit = "{unit}" and a `scale` in the schema.',
-                column=reader.codes[code],
-            )
-        if found is None:
-            context.notices.append(
-                f"{count:,} value(s) of '{reader.codes[code]}' are in {unit}, which cannot be converted to "
-                f"{target}. They were left out."
-            )
-        if found != (1, 0):
-            rows.append((code, unit, *(found or (np.nan, np.nan))))
-    types = {"code": pl.Int64, "unit": pl.String, "scale": pl.Float64, "offset": pl.Float64}
-    return pl.DataFrame(rows, schema=types, orient="row")
 
 
 def _chosen(
@@ -156,10 +143,16 @@ def _chosen(
     rules = {fold(code): rule for code, rule in spec.rules.items()}
     rule = pl.Series([rules.get(fold(code), spec.rule or "first") for code in reader.codes], dtype=pl.String)
     number, converted = pl.col("number"), pl.col("scale").is_not_null() & pl.col("number").is_not_null()
+    foreign = converted & pl.col("scale").is_nan()
     rows = (
-        rows.filter("present")
-        .join(scales, on=["code", "unit"], how="left")
-        .filter(pl.col("scale").fill_null(1).is_not_nan())
+        _with_levels(rows, reader.coded())
+        .filter("present")
+        .join(scales, on=["code", "unit", "unit_concept"], how="left")
+        # A value that cannot be converted was still measured, so it stays as a word does: never filled.
+        .with_columns(
+            value=pl.when(foreign).then(pl.format("{} ({})", "value", "unit_name")).otherwise("value"),
+            number=pl.when(foreign).then(None).otherwise(number),
+        )
         .with_columns(
             number=pl.when(converted).then(number * pl.col("scale") + pl.col("offset")).otherwise(number)
         )
@@ -191,6 +184,18 @@ def _chosen(
         "patient",
         "code",
         value=pl.when(pl.col("averaged") | pl.col("converted")).then(computed).otherwise("value"),
+    )
+
+
+def _with_levels(rows: pl.DataFrame, coded: Sequence[int]) -> pl.DataFrame:
+    """A concept is a level. Among a code's numbers it is a word, lest it be taken for one of them."""
+    level, is_coded = pl.col("level"), pl.col("code").is_in(coded)
+    used = level.is_not_null() & (is_coded | ~pl.col("measured"))
+    return rows.with_columns(
+        value=pl.when(used & is_coded).then(level).when(used).then("concept " + level).otherwise("value"),
+        number=pl.when(used).then(None).otherwise("number"),
+        measured=used | pl.col("measured"),
+        present=used | pl.col("present"),
     )
 
 

@@ -23,7 +23,7 @@ from macomss.errors import FormatError
 from macomss.frames import Reading
 from macomss.numerics.arrays import Keys
 from macomss.numerics.parallel import ordered_map
-from macomss.options import Frozen
+from macomss.options import Frozen, added
 from macomss_site.tables.cluster import cluster_map
 from macomss_site.tables.spool import read_part
 
@@ -49,6 +49,7 @@ class Manifest(Frozen):
     receipts: dict[str, str] = Field(
         default_factory=dict, description="Of appends, to know one that is retried."
     )
+    zones: dict[str, str] = added({}, description="Of Parquet columns whose times are stored in UTC.")
     reading: Reading
 
 

@@ -1,14 +1,17 @@
 """Rows kept on disk in parts of one size, so that they can be read many times in bounded memory."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 
 import polars as pl
 import pyarrow as pa
 
 from macomss.errors import FormatError
-from macomss.frames.series import as_text, columns_of, frame_of
+from macomss.frames.series import as_text, as_typed_text, columns_of, frame_of
+from macomss.frames.spelling import TYPED
 from macomss_site.tables.disk import create, make_folder
+
+Spell = Callable[[pl.Series], pl.Series]
 
 _PART_CELLS = 1 << 22
 
@@ -53,23 +56,24 @@ def common_type(one: pl.DataType, other: pl.DataType) -> pl.DataType:
     return pl.Float64() if one.is_numeric() and other.is_numeric() else pl.String()
 
 
-def conform(frame: pl.DataFrame, types: Mapping[str, pl.DataType]) -> pl.DataFrame:
+def conform(frame: pl.DataFrame, types: Mapping[str, pl.DataType], spell: Spell = as_text) -> pl.DataFrame:
     """The frame with exactly these columns and types. A column that it lacks is blank."""
     if list(frame.schema.items()) == list(types.items()):
         return frame
     own = dict(zip(frame.columns, columns_of(frame), strict=True))
     blank = pl.Series("cell", [None] * frame.height)
     columns = [(own.get(name, blank), dtype) for name, dtype in types.items()]
-    return frame_of(
-        [as_text(c) if dtype == pl.String else c.cast(dtype) for c, dtype in columns], list(types)
-    )
+    return frame_of([spell(c) if dtype == pl.String else c.cast(dtype) for c, dtype in columns], list(types))
 
 
 class Spool:
     """Frames may differ in their columns and types, as the files of a folder or a query's batches do."""
 
-    def __init__(self, folder: Path, frames: Iterable[pl.DataFrame]) -> None:
+    def __init__(self, folder: Path, frames: Iterable[pl.DataFrame], spell: Spell = as_typed_text) -> None:
+        """`spell` makes text of a column's numbers, where other frames have text in it."""
         make_folder(folder)
+        self._spell = spell
+        self._typed: dict[Path, int] = {}
         self.parts: list[Path] = []
         self.heights: list[int] = []
         self.types: dict[str, pl.DataType] = {}
@@ -91,11 +95,16 @@ class Spool:
             self._write(self._joined(waiting))
         self._settle()
 
+    @property
+    def typed_cells(self) -> int:
+        """How many cells of text are marked as `TYPED`."""
+        return sum(self._typed.values())
+
     def __iter__(self) -> Iterator[pl.DataFrame]:
         return (read_part(path, self.types) for path in self.parts)
 
     def _joined(self, frames: list[pl.DataFrame]) -> pl.DataFrame:
-        whole, *others = (conform(frame, self.types) for frame in frames)
+        whole, *others = (conform(frame, self.types, self._spell) for frame in frames)
         for other in others:
             whole = whole.vstack(other)
         return whole
@@ -104,10 +113,15 @@ class Spool:
         self.parts.append(self.folder / f"{len(self.parts):06}.arrow")
         self.heights.append(frame.height)
         self._written.append(list(self.types.items()))
-        write_part(frame.rechunk(), self.parts[-1])
+        self._store(frame.rechunk(), self.parts[-1])
+
+    def _store(self, frame: pl.DataFrame, path: Path) -> None:
+        marked = numbered(frame).select(pl.col(pl.String).str.starts_with(TYPED).sum())
+        self._typed[path] = sum(marked.row(0)) if marked.width else 0
+        write_part(frame, path)
 
     def _settle(self) -> None:
         """Rewrite the parts that came before a column did, or before its type widened."""
         for path, written in zip(self.parts, self._written, strict=True):
             if written != list(self.types.items()):
-                write_part(conform(read_part(path, dict(written)), self.types), path)
+                self._store(conform(read_part(path, dict(written)), self.types, self._spell), path)

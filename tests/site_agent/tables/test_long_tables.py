@@ -71,7 +71,7 @@ def test_the_omop_preset_reads_operators_units_and_dates(tmp_path):
     table = load(
         tmp_path, OMOP.replace("person_id", "PERSON_ID"), long={"preset": "omop", "since": "2024-01-01"}
     )
-    assert given(table) == [("1", "<0.01", "80"), ("2", "0.4", "80.0000862969"), ("3", None, "70")]
+    assert given(table) == [("1", "<0.01", "80"), ("2", "0.4", "80.0000862969"), ("3", "7 (iu)", "70")]
     assert any("1 value(s) of '3021337' are in iu" in notice for notice in table.notices)
 
 

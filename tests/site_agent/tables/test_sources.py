@@ -56,6 +56,8 @@ WRITERS = {
     ),
     "t118.dta": lambda path: pyreadstat.write_dta(FRAME, path),
     "t.xpt": lambda path: pyreadstat.write_xport(FRAME, path),
+    "t.sav": lambda path: pyreadstat.write_sav(FRAME, path),
+    "t.zsav": lambda path: pyreadstat.write_sav(FRAME, path, compress=True),
     "t.json": lambda path: path.write_text(json.dumps(cells(FRAME).to_dict("records"), indent=1)),
     "t.jsonl": lambda path: FRAME.to_json(path, orient="records", lines=True),
     "t.tsv.gz": lambda path: FRAME.to_csv(path, sep="\t", index=False),
@@ -83,7 +85,7 @@ def test_each_kind_of_file_is_read_and_comes_back_with_its_values(tmp_path, name
     assert_like_the_csv(tmp_path, load(tmp_path, (tmp_path / name).read_bytes(), "no suffix"))
 
 
-@pytest.mark.parametrize("name", ["t.sas7bdat", "t.dta", "t.xpt"])
+@pytest.mark.parametrize("name", ["t.sas7bdat", "t.dta", "t.xpt", "t.sav"])
 def test_a_damaged_statistics_file_is_named(tmp_path, name):
     with pytest.raises(InputError, match=f"{name}: it is not a whole"):
         load(tmp_path, b"not what its name says", name)

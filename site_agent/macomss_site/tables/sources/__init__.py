@@ -14,7 +14,7 @@ from macomss_site.tables.sources.urls import database_name, is_url, without_pass
 Source = Path | str
 
 _SUFFIXES = re.compile(
-    r"(\.(csv|tsv|tab|txt|dat|json|jsonl|ndjson|parquet|pq|xls[xmb]?|ods|sas7bdat|xpt|dta))?(\.gz)?$",
+    r"(\.(csv|tsv|tab|txt|dat|json|jsonl|ndjson|parquet|pq|xls[xmb]?|ods|sas7bdat|xpt|dta|z?sav|por))?(\.gz)?$",
     re.IGNORECASE,
 )
 _JSON = re.compile(rb'\s*(\[\s*[{\]]|\{\s*"[^"]*"\s*:)')

@@ -1,4 +1,4 @@
-"""Clearing the rows under a header of what is not data: units, repeated headers, empty rows and totals."""
+"""Clearing the rows under a header of what is not data: units, repeated headers, empty rows and a footer."""
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -10,62 +10,71 @@ from macomss.frames.identifiers import is_id_name
 from macomss.frames.series import columns_of, frame_of
 from macomss.frames.spelling import is_blank, is_no_number, read_number
 from macomss_site.tables.sources.context import Context
+from macomss_site.tables.sources.footer import LONGEST_FOOTER, is_empty, without_footer
 from macomss_site.tables.sources.header import is_number
 
-_TOTAL = re.compile(
-    r"\s*((grand |sub)?total(s|e|es)?|sum|summe|gesamt\w*|somme|suma|totaal|average|mean"
-    r"|итого|всего|合计|合計|总计|합계)"
-    r"\s*:?\s*",
-    re.IGNORECASE,
-)
+_MOST_HELD = 4096
+_FOOTER_ROOM = 8 * LONGEST_FOOTER
 
 
 def cleared(
     frames: Iterable[pl.DataFrame], names: Sequence[str | None], context: Context
 ) -> Iterator[pl.DataFrame]:
-    """`frames` hold text, in numbered columns. The result has the names."""
+    """`frames` hold text, in numbered columns, less any that are empty and unnamed. The result has names."""
     context.untyped = True
     header = [name for name in names if name is not None]
-    wanted = context.schema.id
-    keyed = (
-        context.schema.long is not None
-        or any(map(is_id_name, header))
-        or find(wanted or "", header) is not None
-    )
+    id_place = _id_place(header, context)
+    keyed = id_place is not None or context.schema.long is not None
     held: pl.DataFrame | None = None  # the end of the table is known only when no frame follows
+    rows = earlier = 0
     for whole in (frame for frame in frames if frame.height):
-        frame = _named_only(whole, names, context)
+        frame = _named_only(whole, names, rows, context)
         if held is None:
             frame = _without_units(frame, header, context)
-        frame = _without_headers(frame, header, context)
-        # Where rows have ids, one with nothing in it is no patient. Elsewhere a row's place is its identity.
-        empty = _is_empty(frame)
-        if keyed and empty.any():
-            frame = frame.filter(~empty)
-        if held is not None and empty.all():
-            frame = held.vstack(frame)
-        elif held is not None:
-            yield frame_of(columns_of(held), header)
-        held = frame
+        frame, rows = _without_headers(frame, header, context), rows + whole.height
+        filled = frame.height - int(is_empty(frame).sum())
+        if held is None or filled > 4 * LONGEST_FOOTER or (filled and held.height > _MOST_HELD):
+            if held is not None:
+                # A footer may have begun in the frame before.
+                kept = _FOOTER_ROOM * (filled <= 4 * LONGEST_FOOTER)
+                done, frame = held.slice(0, held.height - kept), held.tail(kept).vstack(frame)
+                earlier += done.height
+                yield _finished(done, header, keyed)
+            held = frame
+        elif filled or not keyed or held.height <= _MOST_HELD:
+            held = held.vstack(frame)
     if held is not None:
-        yield frame_of(columns_of(_without_footer(held, context)), header)
+        yield _finished(without_footer(held, id_place, earlier, context), header, keyed)
 
 
-def _named_only(frame: pl.DataFrame, names: Sequence[str | None], context: Context) -> pl.DataFrame:
-    unnamed = [str(place) for place, name in enumerate(names) if name is None]
+def _id_place(header: Sequence[str], context: Context) -> int | None:
+    long = context.schema.long
+    for name in (long and long.patient, context.schema.id):
+        if name and (place := find(name, header)) is not None:
+            return place
+    return next((place for place, name in enumerate(header) if is_id_name(name)), None)
+
+
+def _finished(frame: pl.DataFrame, header: Sequence[str], keyed: bool) -> pl.DataFrame:
+    """Where rows have ids, one with nothing in it is no patient. Elsewhere a row's place is its identity."""
+    if keyed and (empty := is_empty(frame)).any():
+        frame = frame.filter(~empty)
+    return frame_of(columns_of(frame), header)
+
+
+def _named_only(
+    frame: pl.DataFrame, names: Sequence[str | None], above: int, context: Context
+) -> pl.DataFrame:
+    unnamed = [column for column in frame.columns if names[int(column)] is None]
     for column in unnamed:
-        if not _is_empty(frame.select(column)).all():
-            raise context.error(f"column {int(column) + 1} has cells but no name. Give it one.")
+        if len(rows := (frame[column].str.strip_chars() != "").arg_true()):
+            row = above + rows[0] + 1
+            raise context.error(
+                f"column {int(column) + 1} has no name, but a cell in row {row:,} under the header. Name the "
+                "column, or delete the cell.",
+                row=row,
+            )
     return frame.drop(unnamed) if unnamed else frame
-
-
-def _is_empty(frame: pl.DataFrame) -> pl.Series:
-    empty = pl.repeat(True, frame.height, eager=True)
-    for column in frame.iter_columns():
-        empty &= column.str.strip_chars().fill_null("") == ""
-        if not empty.any():
-            break
-    return empty
 
 
 def _without_units(frame: pl.DataFrame, header: Sequence[str], context: Context) -> pl.DataFrame:
@@ -103,25 +112,3 @@ def _without_headers(frame: pl.DataFrame, header: Sequence[str], context: Contex
             return frame
     context.notices.append("Rows that repeat the column names were skipped.")
     return frame.filter(~repeated)
-
-
-def _without_footer(frame: pl.DataFrame, context: Context) -> pl.DataFrame:
-    filled = (~_is_empty(frame)).arg_true()
-    if not len(filled):
-        return frame
-    end = filled[-1] + 1
-    (place, word), *sums = ((p, cell) for p, cell in enumerate(frame.row(end - 1)) if cell and cell.strip())
-    only_sums = all(is_number(cell) or is_blank(cell) or is_no_number(cell) for _, cell in sums)
-    if (
-        _TOTAL.fullmatch(word)
-        and only_sums
-        and len(filled) > 2
-        and (frame.to_series(place) == word).sum() == 1
-    ):
-        context.notices.append("The last row holds totals rather than a patient, and was skipped.")
-        return frame.slice(0, filled[-2] + 1)
-    if end + 1 == frame.height:
-        return frame  # a single one is more likely a row with no values than a spreadsheet's leavings
-    if end < frame.height:
-        context.notices.append(f"The {frame.height - end:,} empty rows below the table were skipped.")
-    return frame.slice(0, end)

@@ -1,10 +1,11 @@
 """Finding the column names in a sheet or text file that has titles above its table."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 from macomss.columns.names import fold
 from macomss.frames.declarations import check_names
-from macomss.frames.spelling import read_number
+from macomss.frames.spelling import is_blank, read_number
 from macomss_site.tables.sources.context import Context
 
 Rows = Sequence[Sequence[str]]
@@ -12,39 +13,66 @@ Rows = Sequence[Sequence[str]]
 SAMPLE_ROWS = 200
 
 _MOST_TITLES = 40
-_SAY_WHICH = "say which row holds them in a schema: [reading] header_row = N."
 
 
 def is_number(cell: str) -> bool:
-    number = read_number(cell)
+    number = read_number(cell) if cell else None
     return number is not None and not number.unit
 
 
-def find_header(rows: Rows, context: Context) -> int:
-    """The place of the header among the first rows."""
-    filled = [{place for place, cell in enumerate(row) if cell.strip()} for row in rows]
+def find_header(rows: Rows, context: Context) -> tuple[Sequence[str], int]:
+    """The columns' names, and the place among the first rows at which those under the header begin."""
+    filled = [{place for place, cell in enumerate(row) if cell and cell.strip()} for row in rows]
     if not any(filled):
         raise context.error("the table is empty. Check the export that made it.")
-    if (declared := context.schema.reading.header_row) is not None:
+    declared, names = context.schema.reading.header_row, context.schema.reading.names
+    if declared == 0 or (declared is None and names):
+        width = max(max(cells, default=-1) for cells in filled) + 1
+        return _given_names(names or [f"column_{n + 1}" for n in range(width)], rows, width, context), 0
+    if declared is not None:
         if declared > len(rows) or not filled[declared - 1]:
             raise context.error(
                 f"row {declared}, which the schema gives as the header, is empty.", row=declared
             )
-        return declared - 1
+        header, width = rows[declared - 1], max(filled[declared - 1]) + 1
+        return _given_names(names, [header], width, context) if names else header, declared
     place = _likely_header(rows, filled, context.schema.id)
     if _is_data(rows[place], rows[place + 1 :]):
         raise context.error(
-            f"row {place + 1} holds values, not column names. Add names, or {_SAY_WHICH}", row=place + 1
+            f"row {place + 1} holds values, not column names. Give them in a schema: [reading] names = "
+            '["age", …], or header_row = N for the row that holds them, or 0 to number the columns.',
+            row=place + 1,
         )
     if any(filled[:place]):
         context.notices.append(f"The {place} row(s) above the column names were skipped.")
-    return place
+    return rows[place], place + 1
+
+
+def _given_names(names: Sequence[str], rows: Rows, used: int, context: Context) -> list[str]:
+    """`used` columns have cells. There may be empty ones beyond them."""
+    width = Counter(len(row) for row in rows if row).most_common(1)[0][0]
+    if not min(used, width) <= len(names) <= max(used, width):
+        raise context.error(
+            f"it has {used} columns, and the schema gives {len(names)} names. Give one for each."
+        )
+    return [*names, *[""] * (width - len(names))]
+
+
+def _numbers_columns(row: Sequence[str], below: Sequence[str]) -> bool:
+    """Whether a row only numbers the columns whose names stand below it."""
+    cells, names = [cell for cell in row if cell.strip()], [cell for cell in below if cell.strip()]
+    worded = not any(read_number(name) or is_blank(name) for name in names)
+    return (
+        worded and len(set(names)) == len(names) >= len(cells) and 2 * sum(map(is_number, cells)) > len(cells)
+    )
 
 
 def _likely_header(rows: Rows, filled: Sequence[set[int]], id_name: str | None) -> int:
     used = set().union(*filled)
     named = used - {min(used)} or used  # an index column may have no name
     broad = [place for place, cells in enumerate(filled) if 2 * len(cells) > len(used) or cells >= named]
+    if len(broad) > 2 and _numbers_columns(rows[broad[0]], rows[broad[1]]):
+        del broad[0]
     first = broad[0] if broad else next(place for place, cells in enumerate(filled) if cells)
     for place in (place for place in broad if place < _MOST_TITLES):
         names = [rows[place][column].strip() for column in filled[place]]
@@ -81,10 +109,11 @@ def _is_data(row: Sequence[str], below: Rows) -> bool:
 def column_names(header: Sequence[str], body: Rows, context: Context) -> list[str | None]:
     """None for a column with no name and no cells, as a separator at the end of each line makes."""
     names: list[str | None] = []
+    used = {place for row in body for place, cell in enumerate(row) if cell and cell.strip()}
     for place, name in enumerate(header):
         if name.strip():
             names.append(name)
-        elif any(place < len(row) and row[place].strip() for row in body):
+        elif place in used:
             names.append(f"Unnamed: {place}" if any(other is not None for other in names) else "")
         else:
             names.append(None)

@@ -57,12 +57,18 @@ def _natural(path: Path) -> list[str]:
 
 def _read_file(path: Path, keys: dict[str, str], which: str, context: Context) -> Iterator[pl.DataFrame]:
     try:
-        with pq.ParquetFile(path, buffer_size=1 << 16, pre_buffer=False) as file:
+        # As nanoseconds, the times of Spark and Hive would wrap around after the year 2262.
+        with pq.ParquetFile(
+            path, buffer_size=1 << 16, pre_buffer=False, coerce_int96_timestamp_unit="us"
+        ) as file:
             names = file.schema_arrow.names
             check_names(names, context.name)
             if wide := [field.name for field in file.schema_arrow if pa.types.is_decimal256(field.type)]:
                 problem = f"column '{wide[0]}' is a decimal of over 38 digits. Export it as a float."
                 raise context.error(problem, column=wide[0])
+            context.zones |= {
+                field.name: field.type.tz for field in file.schema_arrow if _is_offset(field.type)
+            }
             added = {name: value for name, value in keys.items() if name not in names}
             for frame in _frames(file, context):
                 for value in added.values():
@@ -70,10 +76,22 @@ def _read_file(path: Path, keys: dict[str, str], which: str, context: Context) -
                     frame = frame.with_columns(pl.lit(cell, pl.String).alias(str(frame.width)))
                 frame.columns = [*names, *added]
                 yield frame
-    except (pa.ArrowException, OSError, UnicodeError, pl.exceptions.PolarsError) as error:
+    except (pa.ArrowNotImplementedError, pl.exceptions.PolarsError):
+        raise context.error(
+            f"{which} has a column of a type or a compression that cannot be read. Export plain numbers, "
+            "text and times."
+        ) from None
+    except PermissionError:
+        raise context.error(f"{which} cannot be read. Check its permissions.") from None
+    except (pa.ArrowException, OSError, UnicodeError) as error:
         if getattr(error, "errno", None) == errno.ENOSPC:
             raise
         raise context.error(f"{which} is not a whole Parquet file. Copy or export it again.") from None
+
+
+def _is_offset(dtype: pa.DataType) -> bool:
+    """polars knows time zones only by name."""
+    return bool(pa.types.is_timestamp(dtype) and dtype.tz and dtype.tz[0] in "+-")
 
 
 def _frames(file: pq.ParquetFile, context: Context) -> Iterator[pl.DataFrame]:
@@ -83,6 +101,10 @@ def _frames(file: pq.ParquetFile, context: Context) -> Iterator[pl.DataFrame]:
 
     def batches(group: int, columns: list[str] | None) -> Iterator[pl.DataFrame]:
         for batch in file.iter_batches(size, [group], columns, use_threads=False):
+            for place, field in enumerate(batch.schema):
+                if _is_offset(field.type):
+                    in_utc = batch.column(place).cast(pa.timestamp(field.type.unit, "UTC"))
+                    batch = batch.set_column(place, field.name, in_utc)
             yield pl.DataFrame(batch.rename_columns([str(place) for place in range(batch.num_columns)]))
 
     for group in range(file.num_row_groups):

@@ -11,11 +11,10 @@ import polars as pl
 
 from macomss.frames.declarations import check_names
 from macomss.frames.series import frame_of
-from macomss.frames.spelling import cell_text
-from macomss_site.tables.sources.context import Context
+from macomss.frames.spelling import typed_text
+from macomss_site.tables.sources.context import LONGEST_ROW, Context
 from macomss_site.tables.spool import part_rows
 
-_LONGEST_ROW = 4 << 20
 _SPACE = re.compile(r"\s*")
 _TYPES = {frozenset([bool]): pl.Boolean(), frozenset([int]): pl.Int64(), frozenset(): pl.Null()}
 
@@ -36,7 +35,7 @@ def _text(cell: object) -> str | None:
         return cell.hex()
     if isinstance(cell, dict | list):
         return json.dumps(cell, default=str, ensure_ascii=False)
-    return None if cell is None else cell_text(cell)
+    return None if cell is None else typed_text(cell)
 
 
 def read_json(path: Path, context: Context) -> Iterator[pl.DataFrame]:
@@ -64,7 +63,7 @@ def _objects(file: TextIO, context: Context) -> Iterator[dict[str, object]]:
         """Skip spaces, with a whole row's worth of text in hand."""
         nonlocal text, at
         while True:
-            if len(text) - at < _LONGEST_ROW and (more := file.read(2 * _LONGEST_ROW)):
+            if len(text) - at < LONGEST_ROW and (more := file.read(2 * LONGEST_ROW)):
                 text, at = text[at:] + more, 0
             spaces = _SPACE.match(text, at)
             if spaces is None or spaces.end() == at:
@@ -82,7 +81,11 @@ def _objects(file: TextIO, context: Context) -> Iterator[dict[str, object]]:
                 at += 1
                 next_mark()
             content, at = decoder.raw_decode(text, at)
-        except (ValueError, RecursionError):
+        except (ValueError, RecursionError) as error:
+            if isinstance(error, json.JSONDecodeError):
+                reached = len(text) if error.msg.startswith("Unterminated") else error.pos
+                if reached - at >= LONGEST_ROW - 10:  # less a word such as "null" that was cut in two
+                    raise context.too_long(f"row {row}", row) from None
             raise context.error(f"row {row} is not valid JSON, or the text is cut short.", row=row) from None
         if not isinstance(content, dict):
             raise context.error(

@@ -62,7 +62,9 @@ def as_utf8(path: Path, context: Context) -> Path:
         head = file.read(4096)
     encoding = _marked(head) or context.schema.reading.encoding
     if not (encoding or "").lower().startswith("utf") and re.search(rb"[\x01-\x08\x0e-\x19]", head[:512]):
-        raise context.error("it is not a text file. Save the table as CSV, Parquet, Excel, SAS or Stata.")
+        raise context.error(
+            "it is not a text file. Save the table as CSV, Parquet, Excel, SAS, Stata or SPSS."
+        )
     try:
         if encoding in (None, "utf-8"):
             for _ in _decoded(path, "utf-8"):

@@ -1,18 +1,21 @@
 """Excel and OpenDocument workbooks."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import chain, islice
 from pathlib import Path
 from typing import TYPE_CHECKING
+from zipfile import BadZipFile, ZipFile
 
 import polars as pl
 
 from macomss.columns.names import listed, match
 from macomss.errors import MissingExtraError
-from macomss.frames.spelling import cell_text
+from macomss.frames.spelling import cell_text, typed_text
 from macomss_site.tables.sources.body import cleared
 from macomss_site.tables.sources.context import Context
 from macomss_site.tables.sources.header import SAMPLE_ROWS, column_names, find_header
+from macomss_site.tables.sources.sheet_extent import stray_cell
 from macomss_site.tables.spool import part_rows
 
 if TYPE_CHECKING:
@@ -23,41 +26,65 @@ _CLEARLY_LARGER = 5
 
 def read_workbook(path: Path, context: Context) -> Iterator[pl.DataFrame]:
     try:
-        from python_calamine import CalamineError, CalamineWorkbook
+        from python_calamine import CalamineError, CalamineWorkbook, PasswordError
     except ImportError:
         raise MissingExtraError("Reading a workbook", "formats") from None
     try:
         with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as book:
-            sheet = _sheet(book, context)
-    except CalamineError:
-        raise context.error(
-            "it is a zip archive, or a workbook that is damaged or has a password. Save the table as CSV or "
-            ".xlsx."
-        ) from None
-    rows = ([cell_text(cell) for cell in row] for row in (sheet.iter_rows() if sheet.height else ()))
+            sheet = _sheet(book, path, context)
+    except PasswordError:
+        raise context.error("the workbook has a password. Save a copy without one.") from None
+    except CalamineError as error:
+        raise context.error(_cause(path, str(error))) from None
+    rows = sheet.iter_rows() if sheet.height else iter(())
     head = list(islice(rows, SAMPLE_ROWS + (context.schema.reading.header_row or 0)))
-    place = find_header(head, context)
-    names = column_names(head[place], head[place + 1 :], context)
-    return cleared(_frames(chain(head[place + 1 :], rows), len(names)), names, context)
+    text = [[cell if isinstance(cell, str) else cell_text(cell) for cell in row] for row in head]
+    header, place = find_header(text, context)
+    names = column_names(header, text[place:], context)
+    return cleared(_frames(chain(head[place:], rows), names), names, context)
 
 
-def _frames(rows: Iterator[list[str]], width: int) -> Iterator[pl.DataFrame]:
-    while batch := list(islice(rows, part_rows(width) // 4)):
-        columns = enumerate(zip(*batch, strict=True))
+def _cause(path: Path, complaint: str) -> str:
+    if "limit exceeded" in complaint:
+        return (
+            "a sheet spans more cells than can be held. Delete any stray cell far from the table, or save "
+            "the table as CSV."
+        )
+    with suppress(BadZipFile), ZipFile(path) as archive:
+        if not any(name.startswith("xl/") or name == "content.xml" for name in archive.namelist()):
+            return "it is a zip archive, not a workbook. Unzip it, and give the table's own file."
+    return "it is a damaged workbook or zip archive. Save the table again, as CSV or .xlsx."
+
+
+def _frames(rows: Iterator[Sequence[object]], names: Sequence[str | None]) -> Iterator[pl.DataFrame]:
+    while batch := list(islice(rows, part_rows(len(names)) // 4)):
         yield pl.DataFrame(
-            [pl.Series(str(p), [cell or None for cell in cells], pl.String) for p, cells in columns]
+            [
+                pl.Series(str(place), [typed_text(cell) or None for cell in cells], pl.String)
+                for place, cells in enumerate(zip(*batch, strict=True))
+                if names[place] is not None or cells.count("") < len(cells)
+            ]
         )
 
 
-def _sheet(book: "CalamineWorkbook", context: Context) -> "CalamineSheet":
+def _sheet(book: "CalamineWorkbook", path: Path, context: Context) -> "CalamineSheet":
     """The one named, or else the one that is plainly the table among notes and legends."""
     names = book.sheet_names
+
+    def load(name: str) -> "CalamineSheet":
+        if cell := stray_cell(path, name):
+            other = ', or name the table\'s sheet in a schema: [reading] sheet = "NAME"' * (len(names) > 1)
+            raise context.error(
+                f"sheet '{name}' has a stray cell at {cell}, far from the rest. Delete it{other}."
+            )
+        return book.get_sheet_by_name(name)
+
     if (wanted := context.schema.reading.sheet) is not None:
         (place,) = match([wanted], names)
         if place is None:
             raise context.error(f"it has no sheet '{wanted}'. Its sheets are {listed(names)}.")
-        return book.get_sheet_by_index(place)
-    sheets = sorted(map(book.get_sheet_by_name, names), key=lambda sheet: -sheet.height * sheet.width)
+        return load(names[place])
+    sheets = sorted(map(load, names), key=lambda sheet: -sheet.height * sheet.width)
     if not sheets:
         raise context.error("the workbook is empty. Check the export that made it.")
     best, *others = sheets

@@ -1,0 +1,94 @@
+"""Bringing each code of a long table to one unit."""
+
+from collections import Counter, defaultdict
+
+import numpy as np
+import polars as pl
+
+from macomss.columns.names import fold, joined
+from macomss.frames.units import commonest, conversion, is_known
+from macomss_site.tables import omop
+from macomss_site.tables.measurements import Measurements
+from macomss_site.tables.sources.context import Context
+
+_TYPES = {
+    "code": pl.Int64,
+    "unit": pl.String,
+    "unit_concept": pl.String,
+    "unit_name": pl.String,
+    "scale": pl.Float64,
+    "offset": pl.Float64,
+}
+_MOST_NAMED = 30
+
+
+def unit_scales(reader: Measurements, context: Context) -> tuple[dict[int, str], pl.DataFrame]:
+    """Each code's unit, the declared or else the commonest, and the scales to it: NaN if none is known."""
+    names = _unit_names(reader.units)
+    counts: dict[int, Counter[str]] = defaultdict(Counter)
+    for key, count in reader.units.items():
+        counts[key[0]][names[key]] += count
+    found: dict[tuple[int, str], tuple[float, float] | None] = {}
+    targets, converted, foreign, assumed = {}, [], [], []
+    for code, units in sorted(counts.items()):
+        name, own, unitless = reader.codes[code], reader.specs[code], units.pop("", 0)
+        if not units:
+            continue
+        usual = _usual(units)
+        declared = own.source_unit or (own.unit if own.scale is None else None)
+        earlier = None if own.unit else context.numeric.get(fold(name))
+        target = targets[code] = declared or earlier or usual
+        found |= {(code, unit): conversion(unit, target) for unit in units}
+        if not any(found[code, unit] for unit in units):
+            raise context.error(
+                f"'{name}' is recorded in {usual} and declared in {target}, and no conversion is known. Give "
+                f'it source_unit = "{usual}" and a `scale` in the schema.',
+                column=name,
+            )
+        foreign += [
+            f"{count:,} value(s) of '{name}' are in {unit} rather than {target}"
+            for unit, count in sorted(units.items())
+            if found[code, unit] is None
+        ]
+        default = usual if own.source_unit is None and found[code, usual] else target
+        found[code, ""] = conversion(default, target)
+        if any(found[code, unit] not in (None, (1, 0)) for unit in units):
+            converted.append(f"'{name}' to {target}")
+        if unitless and any(found[code, unit] != (1, 0) for unit in units):
+            assumed.append(f"{unitless:,} of '{name}' in {default}")
+    if converted:
+        context.notices.append(f"Values were converted: {joined(converted, _MOST_NAMED)}.")
+    if foreign:
+        context.notices.append(
+            f"No conversion is known where {joined(foreign, _MOST_NAMED)}. For a patient with no other "
+            "value, such a one comes back with its unit, unused and unfilled. Convert them in the export."
+        )
+    if assumed:
+        context.notices.append(
+            f"Values with no unit were taken to be in the usual one: {joined(assumed, _MOST_NAMED)}."
+        )
+    rows = [
+        (*key, unit, *(way or (np.nan, np.nan)))
+        for key, unit in names.items()
+        if (way := found.get((key[0], unit), (1, 0))) != (1, 0)
+    ]
+    return targets, pl.DataFrame(rows, schema=_TYPES, orient="row")
+
+
+def _unit_names(counts: Counter[tuple[int, str, str]]) -> dict[tuple[int, str, str], str]:
+    """The concept decides. One that is not known goes by its rows' commonest spelling, if that is."""
+    spellings: dict[str, Counter[str]] = defaultdict(Counter)
+    for (_, unit, concept), count in counts.items():
+        spellings[concept][unit] += count if unit else 0
+    names = {}
+    for concept, units in spellings.items():
+        known = Counter({unit: count for unit, count in units.items() if is_known(unit)})
+        names[concept] = omop.UNITS.get(concept) or commonest(known or units) or f"concept {concept}"
+    return {key: names[key[2]] if key[2] else key[1] for key in counts}
+
+
+def _usual(units: Counter[str]) -> str:
+    """The commonest of the units to which most values can be converted."""
+    rivals = [unit for unit, _ in units.most_common(_MOST_NAMED)]
+    reach = {one: sum(units[other] for other in rivals if conversion(other, one)) for one in rivals}
+    return max(rivals, key=lambda unit: (reach[unit], units[unit], unit))
