@@ -12,7 +12,7 @@ from pydantic import Field
 
 from macomss.frames.series import as_text, plain_numbers
 from macomss.frames.spelling import Mark, cell_text, is_blank, is_no_number, level_key, read_number
-from macomss.frames.units import conversion
+from macomss.frames.units import cell_conversion
 from macomss.numerics.arrays import Floats
 from macomss.options import Frozen
 
@@ -88,7 +88,7 @@ class ColumnReading(Frozen):
         if self._by_spelling:
             return math.nan, STRAY
         number = read_number(text, self.decimal)
-        if number and (way := conversion(number.unit or self.suffix, self.suffix)):
+        if number and (way := cell_conversion(number.unit or self.suffix, self.suffix)):
             marker = number.value in self._markers and not number.censored
             value = number.value if marker else number.value * way[0] + way[1]
             return self._measure(value, CENSORED if number.censored else OBSERVED)

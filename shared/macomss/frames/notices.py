@@ -13,7 +13,7 @@ from macomss.frames.column import CENSORED, INAPPLICABLE, STATES, STRAY, ColumnR
 from macomss.frames.declarations import find, passed_through
 from macomss.frames.sentinels import suspected_sentinels
 from macomss.frames.spelling import number_text
-from macomss.frames.units import conversion
+from macomss.frames.units import cell_conversion
 from macomss.numerics.arrays import Keys
 
 _IDS_COMPARED = 1 << 22
@@ -49,7 +49,7 @@ def layout_notices(
     converted = [
         layout[place].source
         for place, tally in tallies.items()
-        if any(conversion(unit, layout[place].suffix) not in (None, (1, 0)) for unit in tally.units)
+        if any(cell_conversion(unit, layout[place].suffix) not in (None, (1, 0)) for unit in tally.units)
     ]
     if converted:
         yield (

@@ -20,7 +20,7 @@ from macomss.frames.notices import layout_notices
 from macomss.frames.reading import Reading
 from macomss.frames.series import as_text, columns_of, is_textual, plain_numbers
 from macomss.frames.spelling import TYPED, Mark, level_key
-from macomss.frames.units import commonest, conversion, is_known
+from macomss.frames.units import cell_conversion, commonest, conversion, is_known
 
 Frames = Callable[[], Iterable[pl.DataFrame]]
 
@@ -103,7 +103,7 @@ def _is_numeric(tally: CellCounts, sample: pl.Series) -> bool:
 def _typed_unit(tally: CellCounts) -> str | None:
     """The unit that most cells carry, as in "80.5 kg". A few doses such as "10 mg" are levels instead."""
     unit = commonest(tally.units)
-    count = sum(cells for other, cells in tally.units.items() if conversion(other, unit))
+    count = sum(cells for other, cells in tally.units.items() if cell_conversion(other, unit))
     varied = len(tally.spellings) > min(MAX_CODES, max(2, tally.words / 2))
     return unit if varied and 2 * count > tally.words + tally.numbers else None
 
@@ -145,14 +145,16 @@ def _spelled_as(column: Declared, tally: CellCounts | None, decimal: Mark, table
     reading, spec = column.reading, column.spec
     reading = reading if decimal == reading.decimal else reading.changed(decimal=decimal)
     typed = tally and _typed_unit(tally)
-    if not typed or typed == reading.suffix:
+    if not tally or not typed or typed == reading.suffix:
         return reading
     scaled = spec.scale is not None or spec.offset is not None
     if not reading.suffix or (scaled and not spec.source_unit):
         return reading.changed(suffix=typed)
+    if tally.numbers and cell_conversion(typed, reading.suffix) != conversion(typed, reading.suffix):
+        return reading
     if way := conversion(typed, reading.suffix):
         return reading if spec.source_unit else reading.changed(suffix=typed, scale=way[0], offset=way[1])
-    if not is_known(typed):
+    if not is_known(typed) or len(typed) == 1:
         return reading  # flags, perhaps, which are reported as strays
     raise CellError(
         f"{table}: the cells of column '{reading.source}' are in {typed} and the schema has "

@@ -98,6 +98,12 @@ def conversion(source: str, target: str) -> tuple[float, float] | None:
     return None
 
 
+def cell_conversion(source: str, target: str) -> tuple[float, float] | None:
+    """For letters beside a number. H, L and A may flag it as high, low or abnormal, and never convert it."""
+    flag = unit_key(source) in ("h", "l", "a") and unit_key(source) != unit_key(target)
+    return None if flag else conversion(source, target)
+
+
 def commonest(units: Counter[str]) -> str:
     return max(units, key=lambda unit: (units[unit], unit), default="")
 

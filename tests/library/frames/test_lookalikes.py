@@ -188,3 +188,12 @@ def test_a_unit_in_the_cells_that_cannot_be_converted_asks_for_a_scale():
 )
 def test_units_convert_however_they_are_spelled_and_only_where_that_is_certain(source, target, scale):
     assert conversion(source, target) == (scale and (pytest.approx(scale), 0))
+
+
+@pytest.mark.parametrize("flagged", [5, 30])
+@pytest.mark.parametrize(("flag", "unit"), [("H", "s"), ("L", "fL"), ("H", "mg/dL")])
+def test_a_laboratorys_flag_is_not_taken_for_hours_or_litres(flag, unit, flagged):
+    _, values = read(
+        [f"{a} {flag}" for a in AMOUNTS[:flagged]] + list(map(str, AMOUNTS[flagged:])), unit=unit
+    )
+    assert np.isnan(values[:flagged]).all() and values[flagged:].tolist() == AMOUNTS[flagged:]

@@ -28,6 +28,7 @@ FOOTERS = {
     "a total and a note": [["Total", *SUM[1:]], GAP, ["* provisional figures", None, None, None]],
     "a total with a count": [["Total (n=40):", *SUM[1:]]],
     "labelled summaries": [GAP, ["Mean", None, 50, 1400], ["SD", None, 12, 250], ["Max", None, 70, 1800]],
+    "a label after its figure": [[None, None, 50, "Mean"]],
     "a label in another column": [[None, "Average", 50, 1400]],
     "extremes with no label": [GAP, *EXTREMES],
     "a total and unlabelled extremes": [["Total", *SUM[1:]], GAP, *EXTREMES, GAP, GAP],
@@ -67,6 +68,11 @@ def test_a_last_patient_is_never_taken_for_a_footer(tmp_path, last):
     table = load(tmp_path, [*ROWS, *last])
     assert table.rows == 41
     assert any("no id" in notice for notice in table.notices) == (last[-1][0] is None)
+
+
+def test_a_footer_may_have_formulas_that_were_dragged_down(tmp_path):
+    footer = [["Total", "F", None, sum(COSTS)], [None, "F", None, None], ["Source: export", "F", None, None]]
+    assert load(tmp_path, [*ROWS, *footer]).rows == 40
 
 
 def test_a_patient_may_be_called_max(tmp_path):
@@ -137,6 +143,39 @@ def test_a_far_cell_does_not_matter_if_it_is_only_formatted_or_on_a_sheet_that_i
     with pytest.raises(InputError, match=r"'notes' has a stray cell at XFD1048576.*sheet ="):
         load(tmp_path, path)
     assert load(tmp_path, path, reading={"sheet": "Sheet"}).rows == 40
+
+
+def open_document(path, far):
+    def row(*cells, repeats=1):
+        return f'<table:table-row table:number-rows-repeated="{repeats}">{"".join(cells)}</table:table-row>'
+
+    def gap(columns):
+        return f'<table:table-cell table:number-columns-repeated="{columns}"/>'
+
+    def cell(text):
+        return f'<table:table-cell office:value-type="string"><text:p>{text}</text:p></table:table-cell>'
+
+    rows = [row(*map(cell, cells), gap(16_380)) for cells in ROWS]
+    rows += [row(gap(16_384), repeats=1_048_575 - len(ROWS)), row(gap(51), cell("x") if far else "")]
+    spaces = (
+        f'xmlns:{n}="urn:oasis:names:tc:opendocument:xmlns:{n}:1.0"' for n in ("office", "table", "text")
+    )
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest/>")
+        archive.writestr(
+            "content.xml",
+            f"<office:document-content {' '.join(spaces)}><office:body><office:spreadsheet>"
+            f'<table:table table:name="ward">{"".join(rows)}</table:table>'
+            "</office:spreadsheet></office:body></office:document-content>",
+        )
+    return path
+
+
+def test_an_open_documents_far_cell_is_named_too(tmp_path):
+    assert meaning(load(tmp_path, open_document(tmp_path / "clean.ods", far=False)))["age"] == AGES
+    with pytest.raises(InputError, match="sheet 'ward' has a stray cell at AZ1048576"):
+        load(tmp_path, open_document(tmp_path / "far.ods", far=True))
 
 
 def test_a_refused_workbook_gets_its_true_cause(tmp_path, monkeypatch):

@@ -68,7 +68,9 @@ def without_footer(frame: pl.DataFrame, id_place: int | None, earlier: int, cont
     for at in range(max(2, len(filled) - LONGEST_FOOTER), len(filled)):
         above = _Above(frame.slice(0, filled[at - 1] + 1), at, id_place, earlier, numbers)
         rows = ((_cells(frame, row), row - filled[at - 1] > n) for n, row in enumerate(filled[at:], 1))
-        if all(above.is_footer(cells, after_gap=gap) for cells, gap in rows):
+        if all(
+            above.is_footer(cells, after_gap=gap, under_footer=n > 0) for n, (cells, gap) in enumerate(rows)
+        ):
             context.notices.append(
                 f"The last {len(filled) - at} row(s) are a footer of totals or notes rather than patients, "
                 "and were skipped."
@@ -103,17 +105,20 @@ class _Above:
     earlier: int
     numbers: Callable[[int, Mark, str], Floats]  # of a column, with the rows below too
 
-    def is_footer(self, cells: dict[int, str], *, after_gap: bool) -> bool:
-        (place, first), *rest = cells.items()
-        if not is_number(first) and self._is_labelled(place, first, [cell for _, cell in rest], after_gap):
-            return True
+    def is_footer(self, cells: dict[int, str], *, after_gap: bool, under_footer: bool) -> bool:
         numbers = {place: cell for place, cell in cells.items() if not (is_blank(cell) or is_no_number(cell))}
+        words = (place for place, cell in numbers.items() if not is_number(cell))
+        place = self.id_place if self.id_place in numbers else next(words, None)
+        if place is not None and not is_number(cells[place]):
+            rest = [cell for other, cell in cells.items() if other != place]
+            if self._is_labelled(place, cells[place], rest, after_gap):
+                return True
         if self.id_place is not None:
             if self.id_place in cells or not self._never_blank(self.id_place):
                 return False
-            return after_gap or self._are_summaries(numbers, (np.sum, *_SUMMARIES))
+            return after_gap or under_footer or self._are_summaries(numbers, (np.sum, *_SUMMARIES))
         # Without ids, an empty row sets the rest apart only in a table that has no other.
-        if after_gap and self.rows == self.frame.height >= _FEWEST_ROWS:
+        if after_gap and self.rows == self.frame.height >= 4 * _FEWEST_ROWS:
             lacking = (place for place in range(self.frame.width) if place not in cells)
             if self._are_summaries(numbers, _SUMMARIES) or any(map(self._names_rows, lacking)):
                 return True
@@ -122,19 +127,25 @@ class _Above:
     def _is_labelled(self, place: int, label: str, rest: Sequence[str], after_gap: bool) -> bool:
         """Whether a row begins with the name of a summary, or is a note."""
         figures = all(is_blank(cell) or is_no_number(cell) or read_number(cell) for cell in rest)
-        named = figures and (_TOTAL.fullmatch(label) or _STATISTIC.fullmatch(label))
-        noted = 2 * len(rest) < self.frame.width and _NOTE.match(label)
+        as_id = place == self.id_place  # the rest of the row may then hold formulas that were dragged down
+        named = (figures or as_id) and (_TOTAL.fullmatch(label) or _STATISTIC.fullmatch(label))
+        noted = (as_id or 2 * len(rest) < self.frame.width) and _NOTE.match(label)
         alone = not rest and self.frame.width > 1 and (after_gap or place in (0, self.id_place))
-        if not (named or noted or alone) or is_blank(label) or is_no_number(label):
+        if not (named or noted or alone):
             return False
         column = self.frame.to_series(place).drop_nulls()
         if (column == label).any():
             return False
         coded = bool(column.str.contains(r"\d").all())  # numbers or ids, among which words stand out
+        sparse = len(rest) + 1 < self.frame.width or self.id_place is not None  # "Average" may be a level
         if noted:
             return place == 0 or after_gap or self.id_place is not None
         if named:
-            return bool(_TOTAL.fullmatch(label)) or after_gap or coded
+            return (
+                after_gap
+                or coded
+                or (_TOTAL.fullmatch(label) is not None and (place == 0 or as_id or sparse))
+            )
         most = max((len(cell.split()) for cell in column.tail(1000)), default=0)
         wordy = len(label.split()) > most + (not coded) and read_number(label) is None
         return wordy or (after_gap and coded and not re.search(r"\d", label))

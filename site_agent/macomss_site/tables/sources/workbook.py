@@ -15,13 +15,14 @@ from macomss.frames.spelling import cell_text, typed_text
 from macomss_site.tables.sources.body import cleared
 from macomss_site.tables.sources.context import Context
 from macomss_site.tables.sources.header import SAMPLE_ROWS, column_names, find_header
-from macomss_site.tables.sources.sheet_extent import stray_cell
+from macomss_site.tables.sources.sheet_extent import stray_cell, stray_open_document_cells
 from macomss_site.tables.spool import part_rows
 
 if TYPE_CHECKING:
     from python_calamine import CalamineSheet, CalamineWorkbook
 
 _CLEARLY_LARGER = 5
+_STRAY = "sheet '{}' has a stray cell at {}, far from the rest. Delete it"
 
 
 def read_workbook(path: Path, context: Context) -> Iterator[pl.DataFrame]:
@@ -29,6 +30,8 @@ def read_workbook(path: Path, context: Context) -> Iterator[pl.DataFrame]:
         from python_calamine import CalamineError, CalamineWorkbook, PasswordError
     except ImportError:
         raise MissingExtraError("Reading a workbook", "formats") from None
+    if strays := stray_open_document_cells(path):
+        raise context.error(_STRAY.format(*strays.popitem()) + ".")
     try:
         with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as book:
             sheet = _sheet(book, path, context)
@@ -74,9 +77,7 @@ def _sheet(book: "CalamineWorkbook", path: Path, context: Context) -> "CalamineS
     def load(name: str) -> "CalamineSheet":
         if cell := stray_cell(path, name):
             other = ', or name the table\'s sheet in a schema: [reading] sheet = "NAME"' * (len(names) > 1)
-            raise context.error(
-                f"sheet '{name}' has a stray cell at {cell}, far from the rest. Delete it{other}."
-            )
+            raise context.error(f"{_STRAY.format(name, cell)}{other}.")
         return book.get_sheet_by_name(name)
 
     if (wanted := context.schema.reading.sheet) is not None:
