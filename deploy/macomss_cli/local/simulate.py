@@ -40,7 +40,7 @@ def simulate(
     """Complete tables as a federation would: a coordinator and one agent for each file, on this machine."""
     from macomss_cli.local.children import warm_up
 
-    if all("://" in file or Path(file).exists() for file in files):
+    if all("://" in str(file) or Path(file).exists() for file in files):
         warm_up()
     from macomss.protocol.wire.admin import NewStudy
     from macomss_cli.local.federation import LocalFederation, exit_on_signals
