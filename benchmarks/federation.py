@@ -60,8 +60,8 @@ def timed(work: Callable[[], Result]) -> tuple[float, Result]:
 def set_up(federation: LocalFederation, rows: int, columns: int) -> dict[str, Snapshot]:
     frames, tables = synthetic_sites(rows, columns), {}
     for name in frames:
-        federation.add_site(name)
-    federation.admin.create_study(NewStudy(name=STUDY, sites=tuple(frames)))
+        (federation.add_site(name) / "policy.toml").write_text('version = 2\nexact = "allow"')
+    federation.admin.create_study(NewStudy(name=STUDY, sites=tuple(frames), exact=True))
     for name, frame in frames.items():
         frame.write_parquet(file := federation.folder / f"{name}.parquet")
         with closing(Site(federation.folders[name])) as site:

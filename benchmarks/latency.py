@@ -66,9 +66,9 @@ def main() -> None:
     lines = []
     with exit_on_signals(), LocalFederation(Path(tempfile.mkdtemp()), temporary=True) as federation:
         for name in frames:
-            federation.add_site(name)
+            (federation.add_site(name) / "policy.toml").write_text('version = 2\nexact = "allow"')
             federation.start_agent(name, "--no-write", api=True)
-        federation.admin.create_study(NewStudy(name="latency", sites=tuple(frames)))
+        federation.admin.create_study(NewStudy(name="latency", sites=tuple(frames), exact=True))
         agents = {
             name: (
                 federation.agents[name].url(),

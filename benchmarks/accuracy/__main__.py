@@ -7,13 +7,13 @@ import argparse
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from benchmarks.accuracy import downstream, inference, protocol, real, recovery
+from benchmarks.accuracy import downstream, inference, privacy, protocol, real, recovery
 from benchmarks.accuracy.cases import find_cases
 from benchmarks.accuracy.report import Report
 from benchmarks.accuracy.trials import Trials
 from macomss.errors import InputError
 
-_SYNTHETIC, _REAL = ("recovery", "scenarios", "inference"), ("cases", "protocol")
+_SYNTHETIC, _REAL = ("recovery", "scenarios", "inference"), ("cases", "privacy", "protocol")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -29,7 +29,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--full", action="store_true", help="the replicates of docs/evidence.md, not a twentieth of them")
     add("--times", type=int, default=1, metavar="N", help="multiply the replicates by N")
-    add("--cases", type=Path, metavar="FOLDER", help=f"the real cases, for {' and '.join(_REAL)}")
+    add("--cases", type=Path, metavar="FOLDER", help=f"the real cases, for {', '.join(_REAL)}")
     add("--miceforest", action="store_true", help="run miceforest on the cases too: minutes for each")
     add("--out", type=Path, default=Path("out/accuracy"), metavar="FOLDER", help="default %(default)s")
     add("--resume", action="store_true", help="keep the trials that --out already holds")
@@ -62,6 +62,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         "scenarios": lambda: downstream.run(trials, report),
         "inference": lambda: inference.run(trials, report),
         "cases": lambda: real.run(trials, report, cases, knn_rows=knn_rows, forest=options.miceforest),
+        "privacy": lambda: privacy.run(trials, report, cases),
         "protocol": lambda: protocol.run(trials, report, cases),
     }
     for name in chosen:

@@ -15,13 +15,20 @@ _FEWEST_CELLS = 30  # with fewer hidden cells, a column's true error is mostly c
 class Fitted:
     """`sites` replaces the case's own tables. Nothing is fitted until a result is asked for."""
 
-    def __init__(self, case: Case, method: str, sites: Mapping[str, pd.DataFrame] | None = None) -> None:
-        self.case, self._method = case, method
+    def __init__(
+        self,
+        case: Case,
+        method: str,
+        sites: Mapping[str, pd.DataFrame] | None = None,
+        *,
+        epsilon: float | None = None,
+    ) -> None:
+        self.case, self._method, self._epsilon = case, method, epsilon
         self._sites = {site: table.reset_index() for site, table in (sites or case.sites).items()}
 
     @cached_property
     def imputer(self) -> Imputer:
-        return fitted(self._method, self._sites, id=self.case.id, denoise=False)
+        return fitted(self._method, self._sites, id=self.case.id, denoise=False, epsilon=self._epsilon)
 
     @cached_property
     def table(self) -> pd.DataFrame:

@@ -7,6 +7,7 @@ import numpy as np
 from benchmarks.speed.timing import report, threads
 from benchmarks.tables import batches
 from macomss.columns.schema import Schema
+from macomss.filling.filler import Filler
 from macomss.frames.inputs import array_table
 from macomss.options import FillOptions, FitOptions, Method
 from macomss.pooled import fit_tables
@@ -34,7 +35,7 @@ def measure() -> None:
         models = fit_tables(tables, Schema(), FitOptions(method=method, sketch=sketch), progress=count)
         error = size = 0.0
         for site, (signal, observed) in made.items():
-            filler = models[site].filler(tables[site].columns, FillOptions(fill="expected"))
+            filler = Filler(models[site], tables[site].columns, FillOptions(fill="expected"))
             blank = np.ones(signal.shape, np.bool_)
             blank[:, : observed.shape[1]] = np.isnan(observed)
             fills = np.vstack([chunk.values for chunk in tables[site].map(filler.fill)])

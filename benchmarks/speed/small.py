@@ -15,12 +15,11 @@ from macomss.columns.encoding import Encoding
 from macomss.columns.resolve import resolve
 from macomss.columns.schema import Schema
 from macomss.fitting.algorithm1.estimate import Solved, fit_macomss
-from macomss.fitting.plan import Rounds
+from macomss.fitting.rounds import Rounds, drive
 from macomss.fitting.scaling import Settings, survey
 from macomss.frames.inputs import array_table
 from macomss.numerics.arrays import Floats, Sums
 from macomss.options import FitOptions
-from macomss.pooled import drive
 from macomss.statistics import Request, Responder
 from macomss.statistics.folds import Folds
 from macomss.statistics.request import Scale
@@ -46,10 +45,15 @@ def measure() -> None:
     matrix = pooled(sites)
 
     def steps() -> Generator[Request, Sums, tuple[Encoding, Solved]]:
-        rounds = Rounds(study.layout, Folds(cross=False))
+        folds, scale = Folds(cross=False), None
+        rounds = Rounds(
+            lambda asked: Request(
+                stage="", layout=study.layout, folds=folds, scale=scale, questions=tuple(asked.questions)
+            )
+        )
         settings = Settings(raw_scale=True, centred=False, smallest_cell=1, sketched=False)
-        facts = yield from rounds.run(survey(study.columns, study.layout, rounds.folds, settings))
-        rounds.scale = Scale(encoding=facts.encoding, scarce=facts.scarce)
+        facts = yield from rounds.run(survey(study.columns, study.layout, folds, settings))
+        scale = Scale(encoding=facts.encoding, scarce=facts.scarce)
         return facts.encoding, (yield from rounds.run(fit_macomss(facts, options, None)))
 
     def estimate_only() -> Floats:

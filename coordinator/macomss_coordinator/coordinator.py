@@ -32,8 +32,10 @@ class Coordinator:
         self.sites = Sites(self.database, self.engine)
         self.studies = Studies(self.database)
         self.models = Models(self.database)
-        self.runs = Runs(self.database, self.engine)
-        self.submissions = Submissions(self.database, self.engine, self.models, self.metrics)
+        self.runs = Runs(self.database, self.engine, self.sites.presence)
+        self.submissions = Submissions(
+            self.database, self.engine, self.models, self.metrics, self.sites.presence
+        )
         sightings = self.sites.presence.sightings
         self.metrics.sites_online.set_function(
             lambda: sum(seen.is_recent for seen in list(sightings.values()))

@@ -16,7 +16,7 @@ from macomss.columns.table import Cells, MemoryTable, spans
 from macomss.errors import ConvergenceWarning, InputError, MacomssWarning
 from macomss.filling import pickled
 from macomss.filling.completion import CompletedRows, Completer, complete_array
-from macomss.filling.site_model import SiteModel
+from macomss.filling.site_model import SiteModel, merged_summary
 from macomss.fitting.findings import NOT_CONVERGED
 from macomss.frames import Reading, inputs, scan
 from macomss.frames.column import States
@@ -24,7 +24,16 @@ from macomss.frames.notices import CellNotices
 from macomss.model.model import Model
 from macomss.numerics.parallel import ordered_map
 from macomss.numerics.records import kind_of
-from macomss.options import MAX_DRAWS, Fill, FillOptions, FitOptions, Method, Weights, checked
+from macomss.options import (
+    MAX_DRAWS,
+    Fill,
+    FillOptions,
+    FitOptions,
+    Method,
+    Weights,
+    checked,
+    checked_epsilon,
+)
 from macomss.pooled import fit_tables
 
 
@@ -86,11 +95,13 @@ class Imputer(_Base):
         sketch: bool | None = None,
         site_effects: bool = True,
         seed: int = 0,
+        epsilon: float | None = None,
     ) -> None:
         self.method, self.fill, self.denoise = method, fill, denoise
         self.id, self.keep, self.schema = id, keep, schema
         self.raw_scale, self.weights, self.threshold = raw_scale, weights, threshold
         self.sketch, self.site_effects, self.seed = sketch, site_effects, seed
+        self.epsilon = epsilon
 
     def fit(self, X: Any, y: object = None) -> Self:
         """`y` is ignored. Whatever deserves a look is raised as a `MacomssWarning`."""
@@ -110,11 +121,11 @@ class Imputer(_Base):
             reading = readings[str(key)] = scan(partial(list, [frame]), schema.for_site(str(key)), name=title)
             (values, states), cells = reading.parse(frame), CellNotices(reading.layout)
             cells.add(states, keys := reading.keys(frame, values))
-            tables[str(key)] = MemoryTable(reading.columns, Cells(values, keys))
+            tables[str(key)] = MemoryTable(reading.columns, Cells(values, keys), reading.has_ids)
             notices += [*reading.notices, *cells.notices()]
         headers = [[column.source for column in reading.layout] for reading in readings.values()]
         check_kept(self._kept(), headers)
-        models = fit_tables(tables, schema.for_study(), options)
+        models = fit_tables(tables, schema.for_study(), options, epsilon=checked_epsilon(self.epsilon))
         self._adopt(models, schema, readings)
         if not isinstance(X, Mapping):
             self._header = headers[0] if headers else [column.name for column in tables[_POOLED].columns]
@@ -200,7 +211,7 @@ class Imputer(_Base):
 
     def _adopt(self, models: dict[str, SiteModel], schema: Schema, readings: dict[str, Reading]) -> None:
         self._models, self._schema, self._readings = models, schema, readings
-        self.summary_: Summary = next(iter(models.values())).model.summary
+        self.summary_: Summary = merged_summary(list(models.values()))
         self._header = [column.name for column in self.summary_.columns]
         self._said = frozenset()
 

@@ -1,6 +1,6 @@
 """What a user chooses: how to fit, and how to fill."""
 
-from typing import Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
@@ -13,6 +13,11 @@ Fill = Literal["valid", "expected"]
 MAX_COLUMNS = 20_000
 MAX_SITES = 200
 MAX_DRAWS = 200
+
+DEFAULT_EPSILON = 3.0
+DELTA = 1e-6
+LEAST_EPSILON, MOST_EPSILON = 0.05, 100.0
+Epsilon = Annotated[float, Field(ge=LEAST_EPSILON, le=MOST_EPSILON)]
 
 
 class Frozen(BaseModel):
@@ -44,7 +49,8 @@ class FitOptions(Frozen):
         default=None, description="Send sketches in place of p × p matrices. Unset: when the table is wide."
     )
     site_effects: bool = Field(
-        default=True, description="Let each site keep its own intercepts, where validation favours them."
+        default=True,
+        description="Let each site refine the model on its own rows, where validation favours it.",
     )
     seed: int = Field(default=0, ge=0, lt=2**32)
 
@@ -69,3 +75,11 @@ def checked(kind: type[Options], **values: object) -> Options:
         raise InputError(
             f"The option {first['loc'][0]} cannot be {first['input']!r}. {first['msg']}."
         ) from None
+
+
+def checked_epsilon(epsilon: float | None) -> float | None:
+    if epsilon is not None and not LEAST_EPSILON <= epsilon <= MOST_EPSILON:
+        raise InputError(
+            f"Epsilon cannot be {epsilon!r}. Choose one from {LEAST_EPSILON:g} to {MOST_EPSILON:g}."
+        )
+    return epsilon

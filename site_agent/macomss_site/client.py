@@ -22,6 +22,7 @@ from macomss_site.messages import (
     MODEL_HEADER,
     NOTICES_HEADER,
     Appended,
+    BudgetView,
     ModelView,
     TableProblem,
     TableView,
@@ -114,6 +115,10 @@ class Client:
 
     def trust(self, *, version: int | None = None) -> TrustReport:
         return _read(TrustReport, self._ask("GET", "trust", {"version": version}))
+
+    def budget(self) -> BudgetView:
+        """What a private run would spend, and what is left."""
+        return _read(BudgetView, self._ask("GET", "budget"))
 
     def completed(self, *, version: int | None = None, fill: Fill = "valid") -> Result[pl.DataFrame]:
         return self._fetch("completed", {"version": version, "fill": fill})

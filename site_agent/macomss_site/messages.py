@@ -55,8 +55,58 @@ class TrustReport(ModelView):
     notes: tuple[str, ...]
 
 
+class BudgetView(Reply):
+    """What a private run of the site's present table would spend, and what is left."""
+
+    epsilon: float = Field(description="The cost of one release to each patient in it.")
+    budget: float = Field(description="The ε that a patient may spend in all.")
+    releases_anew: bool = Field(
+        description="If not, the site sends its last numbers again, and spends nothing."
+    )
+    reason: str
+    patients: int
+    exhausted: int = Field(
+        description="Patients who cannot afford a release. They are left out, and still filled."
+    )
+    most_spent: float = Field(description="The ε of the patient who has spent most.")
+    releases_left: int = Field(description="For that patient.")
+    has_ids: bool
+    rows_without_id: int = Field(description="In a table with ids. They are left out, and still filled.")
+
+    def in_words(self) -> list[str]:
+        lines = [
+            f"A run would release anew, at ε = {self.epsilon:g} for each patient, since {self.reason}."
+            if self.releases_anew
+            else (
+                "A run would send the site's last noisy numbers again and spend nothing, since "
+                f"{self.reason}. Only a question that it has not answered yet, such as another method's, "
+                "would cost something."
+            ),
+            f"No patient has spent more than ε = {self.most_spent:.2f} of {self.budget:g}. That leaves each "
+            f"at least {self.releases_left} more release(s).",
+        ]
+        if not self.has_ids:
+            lines.append(
+                "The table has no id, so each row counts as one patient, and one who has been in all of "
+                "the site's releases. If a patient can have several rows, name the column with --id."
+            )
+        return lines + self.omissions()
+
+    def omissions(self) -> list[str]:
+        counts = (
+            (self.exhausted, "patient(s) have spent their budget"),
+            (self.rows_without_id, "row(s) have no id"),
+        )
+        return [
+            f"{count:,} {what}. They are left out of new releases, and still filled."
+            for count, what in counts
+            if count
+        ]
+
+
 class StudyView(Reply):
     name: str
     sites: tuple[str, ...]
     rows: int | None = Field(description="Of the table at this site, if there is one.")
     versions: tuple[int, ...] = Field(description="Of the models at this site.")
+    epsilon: float | None = Field(default=None, description="Unset: the study is exact.")

@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from macomss.columns.schema import Schema, load_schema
 from macomss.options import FitOptions
@@ -18,6 +19,9 @@ from macomss_site.release.backoff import Backoff
 from macomss_site.release.participant import Participant
 from macomss_site.store.scratch import scratch
 from macomss_site.store.state import MissingError, read_record, study_folder, write_record
+
+if TYPE_CHECKING:
+    from macomss_site.messages import BudgetView
 
 
 class Site(Participant):
@@ -95,6 +99,25 @@ class Site(Participant):
             return tuple(
                 open_table(source, schema, folder=folder, name=self.name, scheduler=self.scheduler).notices
             )
+
+    def budget(self, study: str) -> "BudgetView":
+        """What a run of the present table would spend, and what is left."""
+        from macomss_site.release.ledger import Ledger
+
+        definition = self._private_study(study)
+        with self.tables.frozen(study) as table:
+            releases = self.private_releases(study, table, definition.table_schema, definition.epsilon or 0.0)
+            return releases.outlook(releases.budget.read().at_least(Ledger(self.state).spent()))
+
+    def release_anew(self, study: str) -> None:
+        from macomss_site.release.private_releases import ask_for_release
+
+        ask_for_release(self.state, self._private_study(study).name)
+
+    def _private_study(self, name: str) -> Study:
+        if (study := self.study(name)).epsilon is None:
+            raise MissingError(f"Study {name} is exact, so it has no budget.")
+        return study
 
     def start_run(self, study: str, options: FitOptions | None = None) -> RunStatus:
         """If the study has a run in progress with these options, that run is returned."""

@@ -92,7 +92,7 @@ def test_an_invitation_works_once_and_expires(served):
 
 def test_a_site_cannot_read_or_answer_for_another_site_or_study(served):
     north, south, outsider = map(served.join, ("north", "south", "outsider"))
-    served.admin.create_study(NewStudy(name="theirs", sites=("north", "south")))
+    served.admin.create_study(NewStudy(exact=True, name="theirs", sites=("north", "south")))
     run = served.admin.start("theirs").id
     eventually(lambda: served.admin.status(run).awaited)
     terms = {"spec": digest(north.spec(run)), "exchange_key": "1" * 64, "offer": Offer(rows=20, columns=())}
@@ -121,7 +121,7 @@ def test_a_site_cannot_read_or_answer_for_another_site_or_study(served):
 
 def test_a_revoked_site_is_refused_and_its_run_fails(served):
     north, _ = served.join("north"), served.join("south")
-    served.admin.create_study(NewStudy(name="study", sites=("north", "south")))
+    served.admin.create_study(NewStudy(exact=True, name="study", sites=("north", "south")))
     run = served.admin.start("study").id
     served.admin.revoke(Revocation(name="north"))
     assert "was revoked" in refused(403, north.studies)
@@ -136,7 +136,7 @@ def test_a_revoked_site_is_refused_and_its_run_fails(served):
 def test_a_replayed_or_altered_request_is_refused_even_after_a_restart(serve):
     with serve() as served:
         north = served.join("north")
-        served.admin.create_study(NewStudy(name="study", sites=("north",)))
+        served.admin.create_study(NewStudy(exact=True, name="study", sites=("north",)))
         requests = recorded(north)
         north.studies()
         headers = dict(requests[-1].headers)

@@ -22,7 +22,7 @@ def test_a_run_that_is_computing_holds_up_no_request(served, monkeypatch):
 
     monkeypatch.setattr("macomss_coordinator.engine.runner.plan", slow_plan)
     north = served.join("north")
-    served.admin.create_study(NewStudy(name="study", sites=("north",)))
+    served.admin.create_study(NewStudy(exact=True, name="study", sites=("north",)))
     run = served.admin.start("study").id
     assert north.task(run).action == "offer"
     terms = Declaration(

@@ -29,6 +29,17 @@ def test_90_percent_intervals_cover_about_90_percent(auto, name):
     assert 0.86 <= auto(name).coverage()["all"] <= 0.94
 
 
+@pytest.mark.parametrize(
+    ("name", "runs", "limit"),
+    [("heart", 12, 0.88), ("icu2012", 1, 0.765), ("sepsis2019", 1, 0.66), ("nhanes", 1, 0.56)],
+)
+def test_a_private_study_beats_every_pooled_peer_and_its_intervals_cover(real_data, name, runs, limit):
+    case = Case(real_data / "cases" / name)
+    fits = [Fitted(case, "auto", epsilon=3.0) for _ in range(runs)]
+    assert np.mean([case.score(fit.table)["nmse"] for fit in fits]) <= limit
+    assert 0.86 <= np.median([fit.coverage()["all"] for fit in fits]) <= 0.95
+
+
 def test_the_trust_report_tracks_the_true_errors(auto):
     pairs = auto("nhanes").trust()
     assert len(pairs) > 150

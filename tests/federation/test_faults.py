@@ -176,12 +176,18 @@ def test_a_full_disk_is_reported_and_corrupts_nothing(federation, undisturbed, p
 
     with federation.tap.meddling(before=fill):
         run = federation.admin.start("study").id
-        cause = eventually(lambda: federation.admin.status(run).cause)
+        if party == "coordinator":
+            assert "database cannot be used" in eventually(lambda: federation.admin.status(run).cause)
+        else:  # the refusal cannot enter the ledger, so the site asks for its task again and sends nothing
+            eventually(
+                lambda: any(e.site == party and e.round == 2 for e in federation.tap.of(run, "request"))
+            )
+            asked = len(federation.tap.of(run, "task"))
+            eventually(lambda: len(federation.tap.of(run, "task")) > asked + 6)
+            assert federation.tap.of(run, "refusal") == []
     limit_files(child, resource.RLIM_INFINITY)
-    if party == "coordinator":
-        assert "database cannot be used" in cause
-    else:
-        assert cause.startswith("Site west stopped the run. It cannot use its disk")
+    if party != "coordinator":
+        assert federation.outcome(run).cause.startswith("Site west stopped the run. It cannot use its disk")
         run = federation.admin.start("study").id
     assert result_of(federation, federation.outcome(run)) == undisturbed[1]
 

@@ -9,7 +9,8 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from macomss import Imputer
+from macomss import FederationError, Imputer
+from macomss.protocol.wire.admin import NewStudy
 from tests.support.federation import COLUMNS, Federation, macomss, patients, write_csv
 from tests.support.released import Release
 
@@ -102,3 +103,20 @@ def test_a_released_pickle_gives_its_fills_and_is_saved_anew_without_internal_cl
         assert_frame_equal(
             opened.transform(west, site="west"), pl.read_parquet(built / "west.parquet"), rel_tol=1e-9
         )
+
+
+def test_a_released_agent_takes_part_in_exact_studies_and_a_private_one_names_it(upgraded, release):
+    upgraded.start_agent("north")
+    with release.start("site", "serve", "--no-api", "--state", upgraded.folders["west"]) as old:
+        try:
+            assert upgraded.admin.study("old").epsilon is None
+            run = upgraded.run("old")
+            assert run.state == "finished", run.cause
+            upgraded.admin.create_study(NewStudy(name="new", sites=("north", "west")))
+            with pytest.raises(FederationError, match=r"Too old: west \(macomss 0.1.0\).*upgrade macomss"):
+                upgraded.admin.start("new")
+            assert "new" in release.python(
+                "-m", "macomss_cli", "site", "status", "--state", upgraded.folders["west"]
+            )
+        finally:
+            old.kill()

@@ -8,6 +8,7 @@ import pytest
 
 from macomss import Imputer, InputError, MacomssWarning
 from macomss.columns.table import Cells
+from macomss.filling.filler import Filler
 from macomss.filling.site_model import SiteModel
 from macomss.options import FillOptions
 from macomss_cli.demo.synthetic import ID, OUTCOME, departments
@@ -70,7 +71,7 @@ def test_a_rows_fill_and_draw_do_not_depend_on_its_batch_or_on_saving(method):
     *_, tables = two_sites()
     own, model = tables["partial"], fit(tables, method=method)["partial"]
     filler, reopened = (
-        m.filler(own.columns, FillOptions()) for m in (model, SiteModel.from_bytes(model.to_bytes()))
+        Filler(m, own.columns, FillOptions()) for m in (model, SiteModel.from_bytes(model.to_bytes()))
     )
     row = Cells(own.cells.values[17:18], own.cells.keys[17:18])
     together, alone = filler.fill(own.cells, intervals=True), reopened.fill(row, intervals=True)
@@ -97,7 +98,7 @@ def test_leaving_a_cell_out_equals_hiding_it(method):
 def test_intervals_cover_and_scores_predict_the_real_errors(method):
     truth, y, tables = two_sites(rows=3000)
     model = fit(tables, method=method)["partial"]
-    fills = model.filler(tables["partial"].columns, FillOptions()).fill(
+    fills = Filler(model, tables["partial"].columns, FillOptions()).fill(
         tables["partial"].cells, intervals=True
     )
     true, blank = truth[1500:], np.isnan(y[1500:])

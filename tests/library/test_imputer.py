@@ -114,7 +114,7 @@ def test_a_damaged_or_newer_model_is_refused(tmp_path):
     data = path.read_bytes()
     for changed, cause in (
         (data[:-9], "damaged"),
-        (data.replace(b'"version": 1', b'"version": 2'), "Upgrade"),
+        (data.replace(b'"version": 2', b'"version": 9'), "Upgrade"),
     ):
         path.write_bytes(changed)
         with pytest.raises(FormatError, match=cause):

@@ -69,6 +69,11 @@ def eventually(look, *, seconds=60):
 class Federation(LocalFederation):
     """`with Federation(tmp_path) as federation:` gives a coordinator; `add_sites` gives it agents."""
 
+    def add_site(self, name):
+        folder = super().add_site(name)
+        self.set_policy(name, 'version = 2\nexact = "allow"')
+        return folder
+
     def add_sites(self, *names, flags=(), api=False):
         for name in names:
             self.add_site(name)
@@ -81,14 +86,16 @@ class Federation(LocalFederation):
     def set_policy(self, name, text):
         (self.folders[name] / "policy.toml").write_text(text)
 
-    def create_study(self, study, tables, *, schema=SCHEMA, deadline=120, **options):
-        """`tables` gives each site's rows or file, or None to load nothing."""
+    def create_study(self, study, tables, *, schema=SCHEMA, deadline=120, epsilon=None, **options):
+        """`tables` gives each site's rows or file, or None to load nothing. Without `epsilon` it is exact."""
         definition = NewStudy(
             name=study,
             sites=tuple(tables),
             table_schema=schema,
             options=FitOptions(**options),
             deadline=deadline,
+            epsilon=epsilon,
+            exact=epsilon is None,
         )
         self.admin.create_study(definition)
         for name, table in tables.items():

@@ -4,6 +4,7 @@ import numpy as np
 
 from macomss.columns.schema import Schema
 from macomss.columns.table import Cells, LocalColumn, MemoryTable, content_keys
+from macomss.filling.filler import Filler
 from macomss.options import FillOptions, FitOptions
 from macomss.pooled import fit_tables
 
@@ -32,7 +33,7 @@ def estimates(models, tables, **options):
     """Every site's fills, stacked, with the columns in the order of their names."""
     blocks = []
     for site, own in tables.items():
-        filler = models[site].filler(own.columns, FillOptions(fill="expected", **options))
+        filler = Filler(models[site], own.columns, FillOptions(fill="expected", **options))
         order = np.argsort([int(target.column.name[1:]) for target in filler.targets])
         blocks.append(filler.fill(own.cells).values[:, order])
     return np.vstack(blocks)

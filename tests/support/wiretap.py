@@ -8,10 +8,12 @@ from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
+from macomss.numerics.records import kind_of
 from macomss.protocol.secure.shares import Tally
 from macomss.protocol.wire.address import Address
 from macomss.protocol.wire.signing import STAMP_HEADER
-from macomss.statistics import decode_request
+from macomss.statistics import Request
+from macomss.statistics.private.request import KIND, PrivateRequest
 from macomss_site.store.state import State
 from tests.support.federation import Federation
 
@@ -110,12 +112,16 @@ class Wiretap:
 
     def rounds(self, run, roster):
         """Each round's request and total, worked out as the coordinator does."""
-        requests = {e.round: decode_request(e.reply) for e in self.of(run, "request") if e.status == 200}
+        requests = {e.round: _request(e.reply) for e in self.of(run, "request") if e.status == 200}
         for number, request in sorted(requests.items()):
             tally = Tally(request.totals(), roster)
             for site, share in {e.site: e.body for e in self.of(run, "share") if e.round == number}.items():
                 tally.add(tally.read(site, share))
             yield request, tally.open()
+
+
+def _request(data):
+    return (PrivateRequest if kind_of(data, expected="request") == KIND else Request).from_bytes(data)
 
 
 def _nothing(_):

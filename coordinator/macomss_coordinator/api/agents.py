@@ -7,7 +7,16 @@ from starlette.concurrency import run_in_threadpool
 
 from macomss.protocol.wire.admin import NewRun
 from macomss.protocol.wire.from_site import Hold, NewKey, Receipt, Refusal, RunWish, SignedOffer
-from macomss.protocol.wire.to_site import Agenda, Offers, RunSpec, RunStatus, Studies, Task, Welcome
+from macomss.protocol.wire.to_site import (
+    Agenda,
+    LastOffer,
+    Offers,
+    RunSpec,
+    RunStatus,
+    Studies,
+    Task,
+    Welcome,
+)
 from macomss_coordinator.api.guards import (
     BINARY,
     Caller,
@@ -47,6 +56,11 @@ def start_own_run(core: Core, site: Caller, study: StudyPath, wish: RunWish) -> 
     return core.runs.start(study, NewRun(options=wish.options), actor=f"site {site}", site=site)
 
 
+@router.get("/last-offer")
+def read_last_offer(core: Core, site: Caller) -> LastOffer:
+    return core.submissions.last_offer(site)
+
+
 @router.get("/runs")
 async def read_agenda(
     core: Core, site: Caller, wait: Wait = 0, cursor: Annotated[str | None, Query(max_length=64)] = None
@@ -67,7 +81,7 @@ async def read_task(core: Core, site: Caller, run: RunPath, wait: Wait = 0) -> T
 
 
 @router.get("/runs/{run}/spec", response_model=RunSpec)
-async def read_spec(core: Core, site: Caller, run: RunPath) -> Response:
+def read_spec(core: Core, site: Caller, run: RunPath) -> Response:
     return Response(core.submissions.spec(site, run), media_type="application/json")
 
 

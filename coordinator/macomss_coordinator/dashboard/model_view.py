@@ -8,6 +8,7 @@ from itertools import accumulate
 from typing import get_args
 
 from macomss.columns.summary import Candidate, Summary, Trust, Verdict
+from macomss.protocol.terms import in_words
 from macomss.protocol.wire.admin import RunView
 from macomss_coordinator.dashboard import missingness_map
 from macomss_coordinator.dashboard.charts import Axis, Plot, Point, counting, linear
@@ -21,7 +22,10 @@ _LONGEST_BAR = 2.0  # an error far past the mean's would flatten all the other b
 def annotated(summary: Summary, run: RunView) -> Summary:
     """With what only the run knows: shifted sites, withheld columns and totals that hide little."""
     return summary.model_copy(
-        update={"warnings": (*summary.warnings, *run.warnings), "notes": (*summary.notes, *run.disclosures)}
+        update={
+            "warnings": (*summary.warnings, *run.warnings),
+            "notes": (in_words(run.epsilon), *summary.notes, *run.disclosures),
+        }
     )
 
 

@@ -46,6 +46,7 @@ def study(core: Core, screen: Browser, study: StudyPath, version: Number = None)
         study=core.studies.get(study),
         runs=core.runs.all(study=study, limit=_RECENT_RUNS),
         models=models,
+        participants=core.runs.get(models[0].run).participants if models else (),
         version=version,
         model_page=ModelPage(_summary(core, study, version)) if version else None,
     )

@@ -7,7 +7,9 @@ from pathlib import Path
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from macomss import __version__
+from macomss.protocol.terms import in_words
 from macomss.protocol.wire.exposure import some
+from macomss_coordinator.dashboard.spending import room
 
 _HERE = Path(__file__).parent
 
@@ -81,7 +83,8 @@ def _environment() -> Environment:
         lstrip_blocks=True,
         auto_reload=False,
     )
-    for write in (number, count, percent, ratio, size, duration, ago, stamp, shorten, some):
+    for write in (number, count, percent, ratio, size, duration, ago, stamp, shorten, some, room):
         environment.filters[write.__name__] = write
+    environment.globals["terms"] = in_words
     environment.globals["release"] = __version__
     return environment

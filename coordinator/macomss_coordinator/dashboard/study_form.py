@@ -7,6 +7,7 @@ from pydantic import BaseModel
 
 from macomss.columns.schema import Schema, decode_schema
 from macomss.errors import InputError
+from macomss.options import DEFAULT_EPSILON
 from macomss.protocol.wire.admin import DEFAULT_DEADLINE, NewStudy
 from macomss.protocol.wire.fields import build, check_name
 
@@ -17,6 +18,8 @@ class StudyForm(BaseModel):
     id: str = ""
     keep: str = ""  # a name on each line
     declarations: UploadFile | str | None = None  # a browser may send an empty string for no file
+    privacy: str = "private"
+    epsilon: str = f"{DEFAULT_EPSILON:g}"
     method: str = "auto"
     weights: str = "paper"
     threshold: str = ""
@@ -45,6 +48,8 @@ class StudyForm(BaseModel):
             table_schema=self._schema().with_flags(id=self.id.strip() or None, keep=keep),
             options=options | {"threshold": self.threshold or None, "sketch": self.sketch or None},
             deadline=self.deadline,
+            exact=self.privacy == "exact",
+            epsilon=None if self.privacy == "exact" else self.epsilon or None,
         )
 
     def _schema(self) -> Schema:

@@ -24,11 +24,19 @@ def signed_offers(session: Session, run: str) -> dict[str, SignedOffer]:
     }
 
 
+def declarations(session: Session, run: str) -> dict[str, Declaration]:
+    signed = signed_offers(session, run)
+    return {site: Declaration.model_validate_json(each.declaration) for site, each in signed.items()}
+
+
 def offers(session: Session, run: str) -> dict[str, Offer]:
-    return {
-        site: Declaration.model_validate_json(signed.declaration).offer
-        for site, signed in signed_offers(session, run).items()
-    }
+    return {site: declaration.offer for site, declaration in declarations(session, run).items()}
+
+
+def last_model(session: Session, study: str) -> bytes | None:
+    return session.scalar(
+        select(ModelRow.data).where(ModelRow.study == study).order_by(ModelRow.version.desc()).limit(1)
+    )
 
 
 def active_run(session: Session, run: str) -> RunRow:

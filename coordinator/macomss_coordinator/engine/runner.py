@@ -1,7 +1,7 @@
 """One run from start to end: offers, rounds, delivery. After a restart it picks up from what is stored."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Mapping
 from functools import partial
 from typing import TypeVar
 
@@ -9,8 +9,10 @@ import numpy as np
 import safetensors.numpy
 from sqlalchemy.orm import Session
 
+from macomss.columns.offer import Offer
 from macomss.errors import FormatError, InputError, MacomssError
 from macomss.fitting.plan import plan
+from macomss.fitting.private.plan import private_plan
 from macomss.model.model import Model
 from macomss.numerics.arrays import Sums
 from macomss.protocol.limits import MAX_ARRAY_BYTES
@@ -18,7 +20,8 @@ from macomss.protocol.secure.keys import digest
 from macomss.protocol.secure.shares import check_totals
 from macomss.protocol.wire.from_site import Refusal
 from macomss.protocol.wire.to_site import Task
-from macomss.statistics import Request, encode_request
+from macomss.statistics import Request
+from macomss.statistics.private.request import PrivateRequest
 from macomss_coordinator.engine import persistence
 from macomss_coordinator.engine.live_run import Ending, LiveRun, Round, refused
 from macomss_coordinator.metrics import Metrics
@@ -67,7 +70,7 @@ class Runner:
     def _fit(self) -> None:
         live = self._live
         offers = self._read(partial(persistence.offers, run=live.id))
-        steps = plan(offers, live.spec.table_schema, live.spec.options)
+        steps = self._plan(offers)
         number, replaying = 0, True
         try:
             request = next(steps)
@@ -83,11 +86,23 @@ class Runner:
             partial(persistence.save_model, run=live.id, summary=model.summary, data=model.to_bytes())
         )
 
-    def _replay(self, number: int, request: Request) -> Sums | None:
+    def _plan(self, offers: Mapping[str, Offer]) -> Generator[Request | PrivateRequest, Sums, Model]:
+        spec = self._live.spec
+        if spec.epsilon is None:
+            return plan(offers, spec.table_schema, spec.options)
+        return private_plan(offers, spec.table_schema, spec.options, spec.epsilon, self._earlier_model())
+
+    def _earlier_model(self) -> Model | None:
+        spec = self._live.spec
+        data = self._read(partial(persistence.last_model, study=spec.study))
+        model = None if data is None else Model.from_bytes(data)
+        return model if model and model.summary.options.raw_scale == spec.options.raw_scale else None
+
+    def _replay(self, number: int, request: Request | PrivateRequest) -> Sums | None:
         stored = self._read(partial(persistence.stored_total, run=self._live.id, number=number))
         if stored is None:
             return None
-        if stored[0] != digest(encode_request(request)):
+        if stored[0] != digest(request.to_bytes()):
             raise _FailedError(
                 f"After a restart, round {number} did not come out as it was stored: the coordinator's "
                 "software or machine changed during the run.",
@@ -96,8 +111,8 @@ class Runner:
         total = safetensors.numpy.load(stored[1])
         return {name: np.array(total[name]) for name in request.totals()}
 
-    def _collect(self, number: int, request: Request) -> Sums:
-        live, totals, data = self._live, request.totals(), encode_request(request)
+    def _collect(self, number: int, request: Request | PrivateRequest) -> Sums:
+        live, totals, data = self._live, request.totals(), request.to_bytes()
         check_totals(totals, live.roster)
         if len(data) > MAX_ARRAY_BYTES:
             raise FormatError(

@@ -1,6 +1,6 @@
 """A run as people see it: what is stored, and what its thread holds."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from sqlalchemy import select
 from sqlalchemy.orm import Session
@@ -9,7 +9,7 @@ from macomss.columns.offer import Offer
 from macomss.options import FitOptions
 from macomss.protocol.wire.admin import Participant, RoundView, RunBrief, RunView
 from macomss.protocol.wire.exposure import Exposure, column_holders, exposed, some
-from macomss.protocol.wire.from_site import Receipt
+from macomss.protocol.wire.from_site import Declaration, Receipt
 from macomss.protocol.wire.to_site import ACTIVE
 from macomss_coordinator.engine import persistence
 from macomss_coordinator.engine.live_run import LiveRun
@@ -38,6 +38,7 @@ def brief(row: RunRow, live: LiveRun | None) -> RunBrief:
             "cause": cause and cause[:4000],
             "cure": cure,
             "options": FitOptions.model_validate_json(row.options),
+            "epsilon": row.epsilon,
             "deadline": row.deadline,
             "started_by": row.started_by,
             "started_at": moment(row.started_at),
@@ -62,31 +63,47 @@ def detail(session: Session, row: RunRow, live: LiveRun | None, unsaved: Sequenc
     rounds = tuple(by_number[number] for number in sorted(by_number))
     offer_bytes = {site.site: len(site.offer or "") for site in row.participants}
     model_bytes = session.scalar(select(ModelRow.size).where(ModelRow.run_id == row.id)) or 0
-    participants = tuple(_participant(site, rounds, offer_bytes, model_bytes) for site in row.participants)
-    offers = persistence.offers(session, row.id)
+    declared = persistence.declarations(session, row.id)
+    offers = {site: declaration.offer for site, declaration in declared.items()}
+    participants = tuple(
+        _participant(site, declared.get(site.site), rounds, offer_bytes, model_bytes)
+        for site in row.participants
+    )
+    expected: Iterable[str] = ()
+    if row.epsilon is not None and row.version is None and len(offers) == len(participants):
+        from macomss.fitting.private.offers import forecast  # slow to import
+
+        expected = forecast(offers, row.epsilon)
     columns = exposed(column_holders(offers).items()) if len(offers) == len(participants) else ()
     return RunView(
         **dict(brief(row, live)),
         participants=participants,
         rounds=rounds,
         exposed_columns=columns,
-        warnings=tuple(_warnings(participants, offers)),
-        disclosures=tuple(_disclosures(columns, rounds)),
+        warnings=(*expected, *_warnings(participants, offers)),
+        disclosures=tuple(_disclosures(columns, rounds)) if row.epsilon is None else (),
     )
 
 
 def _participant(
-    row: ParticipantRow, rounds: Sequence[RoundView], offer_bytes: Mapping[str, int], model_bytes: int
+    row: ParticipantRow,
+    declared: Declaration | None,
+    rounds: Sequence[RoundView],
+    offer_bytes: Mapping[str, int],
+    model_bytes: int,
 ) -> Participant:
     answers = [(view, answer) for view in rounds for answer in view.answers if answer.site == row.site]
     received = sum(view.request_bytes for view, _ in answers) + bool(answers) * sum(offer_bytes.values())
+    receipt = Receipt.model_validate_json(row.receipt or "{}")
     return Participant.model_validate(
         {
             "site": row.site,
             "hold": row.hold,
             "offered_at": moment(row.offered_at),
             "delivered_at": moment(row.delivered_at),
-            "shifted": Receipt.model_validate_json(row.receipt or "{}").shifted,
+            "shifted": receipt.shifted,
+            "resent": bool(declared and declared.offer.noise and declared.offer.noise.resent),
+            "spending": receipt.spending or (declared and declared.spending),
             "bytes_sent": offer_bytes[row.site] + sum(answer.bytes for _, answer in answers),
             "bytes_received": received + (model_bytes if row.receipt else 0),
         }
@@ -101,7 +118,7 @@ def _warnings(participants: Sequence[Participant], offers: Mapping[str, Offer]) 
                 "other sites'. Check their units."
             )
     for site, offer in offers.items():
-        if withheld := [column.name for column in offer.columns if column.withheld]:
+        if withheld := [column.name for column in offer.columns if column.withheld and not column.sparse]:
             yield f"Site {site} withheld {some(withheld)} under its policy. The site still fills them."
 
 

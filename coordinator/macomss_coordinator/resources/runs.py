@@ -8,12 +8,14 @@ from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
 from macomss.columns.offer import Offer
+from macomss.protocol.limits import RUN_PROTOCOL, run_protocol
 from macomss.protocol.wire.admin import NewRun, RunBrief, RunView, StudyView
 from macomss.protocol.wire.to_site import ACTIVE, Peer, RunSpec
+from macomss_coordinator.access.signatures import Presence
 from macomss_coordinator.engine import persistence
 from macomss_coordinator.engine.engine import Engine
 from macomss_coordinator.engine.live_run import Ending
-from macomss_coordinator.errors import ConflictError, NotFoundError
+from macomss_coordinator.errors import ConflictError, NotFoundError, must_upgrade
 from macomss_coordinator.resources import run_views
 from macomss_coordinator.resources.studies import find_study
 from macomss_coordinator.store.audit import record
@@ -22,8 +24,8 @@ from macomss_coordinator.store.tables import ParticipantRow, RunRow, SiteRow
 
 
 class Runs:
-    def __init__(self, database: Database, engine: Engine) -> None:
-        self._database, self._engine = database, engine
+    def __init__(self, database: Database, engine: Engine, presence: Presence) -> None:
+        self._database, self._engine, self._presence = database, engine, presence
         self._starting = threading.Lock()  # so that nobody meets a run that is stored and not yet launched
 
     def start(self, study: str, wish: NewRun, *, actor: str, site: str | None = None) -> RunBrief:
@@ -34,7 +36,7 @@ class Runs:
                 options = (wish.options or view.options).model_dump_json()
                 row = session.scalar(select(RunRow).where(RunRow.study == study, RunRow.state.in_(ACTIVE)))
                 if row is None:
-                    row = _new_run(session, view, wish, actor)
+                    row = _new_run(session, view, wish, actor, self._presence)
                     session.add(row)
                     record(session, actor, "run started", f"{study} run {row.number} ({row.id})")
                 elif row.options != options:
@@ -104,8 +106,8 @@ def find_run(session: Session, run: str, *, site: str | None = None) -> RunRow:
     return row
 
 
-def _new_run(session: Session, study: StudyView, wish: NewRun, actor: str) -> RunRow:
-    roster = []
+def _new_run(session: Session, study: StudyView, wish: NewRun, actor: str, presence: Presence) -> RunRow:
+    roster, releases = [], {}
     for name in study.sites:
         site = session.get_one(SiteRow, name)
         if site.state == "revoked":
@@ -113,12 +115,25 @@ def _new_run(session: Session, study: StudyView, wish: NewRun, actor: str) -> Ru
         if site.key is None:
             raise ConflictError(f"Site {name} has not joined yet. It joins with `macomss site join`.")
         roster.append(Peer(name=name, key=site.key))
+        releases[name] = seen.version if (seen := presence.sightings.get(name)) else site.version
+    # An exact run uses what every site is known to speak. A private one is stopped by any that turns out not
+    # to.
+    old = {
+        name: release
+        for name, release in releases.items()
+        if release and run_protocol(release) < RUN_PROTOCOL
+    }
+    if old and study.epsilon is not None:
+        raise ConflictError(" ".join(must_upgrade(old)))
+    newest = study.epsilon is not None or (not old and all(releases.values()))
     spec = RunSpec(
         run=secrets.token_hex(8),
         study=study.name,
         roster=tuple(roster),
         table_schema=study.table_schema,
         options=wish.options or study.options,
+        epsilon=study.epsilon,
+        protocol=RUN_PROTOCOL if newest else 1,
     )
     last = session.scalar(select(func.max(RunRow.number)).where(RunRow.study == study.name))
     return RunRow(
@@ -127,6 +142,7 @@ def _new_run(session: Session, study: StudyView, wish: NewRun, actor: str) -> Ru
         number=(last or 0) + 1,
         spec=spec.model_dump_json(),
         options=spec.options.model_dump_json(),
+        epsilon=spec.epsilon,
         deadline=wish.deadline or study.deadline,
         state="offering",
         round=0,

@@ -6,6 +6,7 @@ from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
 from macomss.errors import InputError
+from macomss.options import DEFAULT_EPSILON
 from macomss.protocol.wire.admin import NewStudy, StudyView
 from macomss.protocol.wire.to_site import Studies as SiteStudies
 from macomss.protocol.wire.to_site import Study
@@ -23,9 +24,9 @@ class Studies:
     def create(self, study: NewStudy, *, actor: str) -> StudyView:
         """Creating the same study again changes nothing."""
         with self._database.write() as session:
-            definition = _checked(session, study)
             # Sites name a folder after the study, and some file systems ignore case.
             row = session.scalar(select(StudyRow).where(func.lower(StudyRow.name) == study.name.lower()))
+            definition = _checked(session, study, row)
             if row is None:
                 row = StudyRow(name=study.name, definition=definition, created_at=time.time())
                 session.add(row)
@@ -40,7 +41,7 @@ class Studies:
             raise InputError(f"Study {name} cannot be renamed. Create a new study instead.")
         with self._database.write() as session:
             row = _find(session, name)
-            row.definition = _checked(session, study)
+            row.definition = _checked(session, study, row)
             record(session, actor, "study changed", study.name)
             return _view(row)
 
@@ -55,7 +56,13 @@ class Studies:
     def of_site(self, site: str) -> SiteStudies:
         return SiteStudies(
             studies=tuple(
-                Study(name=view.name, sites=view.sites, table_schema=view.table_schema, options=view.options)
+                Study(
+                    name=view.name,
+                    sites=view.sites,
+                    table_schema=view.table_schema,
+                    options=view.options,
+                    epsilon=view.epsilon,
+                )
                 for view in self.all()
                 if site in view.sites
             )
@@ -81,13 +88,18 @@ def _unknown(name: str) -> NotFoundError:
     return NotFoundError(f"There is no study called '{name}'.")
 
 
-def _checked(session: Session, study: NewStudy) -> str:
+def _checked(session: Session, study: NewStudy, earlier: StudyRow | None) -> str:
+    """As it is stored, where a study is private if and only if it has an epsilon."""
     if len(set(study.sites)) < len(study.sites):
         raise InputError("A site is listed twice. List each site once.")
     for name in study.sites:
         if session.get(SiteRow, name) is None:
             raise InputError(f"There is no site called '{name}'. Invite it first.")
-    return study.model_copy(update={"table_schema": study.table_schema.for_study()}).model_dump_json()
+    usual = DEFAULT_EPSILON if earlier is None else _view(earlier).epsilon
+    privacy = {"epsilon": None if study.exact else study.epsilon or usual, "exact": False}
+    return study.model_copy(
+        update={"table_schema": study.table_schema.for_study(), **privacy}
+    ).model_dump_json()
 
 
 def _view(row: StudyRow) -> StudyView:

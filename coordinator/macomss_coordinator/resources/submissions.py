@@ -2,25 +2,32 @@
 
 import time
 
+from sqlalchemy import select
+
 from macomss.errors import FormatError
+from macomss.protocol.limits import run_protocol
 from macomss.protocol.secure.keys import digest
 from macomss.protocol.secure.shares import share_limit
 from macomss.protocol.wire.admin import Answer
 from macomss.protocol.wire.from_site import Hold, Receipt, Refusal, SignedOffer
 from macomss.protocol.wire.signing import open_offer
-from macomss.protocol.wire.to_site import Agenda, Offers, Task
+from macomss.protocol.wire.to_site import Agenda, LastOffer, Offers, Task
+from macomss_coordinator.access.signatures import Presence
 from macomss_coordinator.engine import persistence
 from macomss_coordinator.engine.engine import Engine
-from macomss_coordinator.engine.live_run import STOP, LiveRun, refused
-from macomss_coordinator.errors import ConflictError, NotFoundError
+from macomss_coordinator.engine.live_run import STOP, Ending, LiveRun, refused
+from macomss_coordinator.errors import ConflictError, NotFoundError, must_upgrade
 from macomss_coordinator.metrics import Metrics
 from macomss_coordinator.resources.models import Models
 from macomss_coordinator.store.database import Database
-from macomss_coordinator.store.tables import ParticipantRow
+from macomss_coordinator.store.tables import ParticipantRow, RunRow
 
 
 class Submissions:
-    def __init__(self, database: Database, engine: Engine, models: Models, metrics: Metrics) -> None:
+    def __init__(
+        self, database: Database, engine: Engine, models: Models, metrics: Metrics, presence: Presence
+    ) -> None:
+        self._presence = presence
         self._database, self._engine, self._models, self._metrics = database, engine, models, metrics
 
     async def agenda(self, site: str, *, cursor: str | None, seconds: float) -> Agenda:
@@ -39,7 +46,26 @@ class Submissions:
         return Task(action="wait") if task == STOP and self._engine.live(run) else task
 
     def spec(self, site: str, run: str) -> bytes:
-        return self._live(site, run).spec_bytes
+        """An agent of the first release would not see that the run is private, so it never gets that far."""
+        live, release = self._live(site, run), self._presence.sightings[site].version
+        if run_protocol(release) < live.spec.protocol:
+            self._engine.end(live, Ending("failed", *must_upgrade({site: release})))
+            raise _not_now(run)
+        return live.spec_bytes
+
+    def last_offer(self, site: str) -> LastOffer:
+        private = (
+            select(ParticipantRow.offer)
+            .join(RunRow)
+            .where(ParticipantRow.site == site, RunRow.epsilon.is_not(None))
+        )
+        with self._database.read() as session:
+            text = session.scalar(
+                private.where(ParticipantRow.offered_at.is_not(None))
+                .order_by(ParticipantRow.offered_at.desc())
+                .limit(1)
+            )
+        return LastOffer(offer=SignedOffer.model_validate_json(text) if text else None)
 
     def offers(self, site: str, run: str) -> Offers:
         with self._database.read() as session:
@@ -67,7 +93,9 @@ class Submissions:
 
     def accept_offer(self, site: str, run: str, signed: SignedOffer) -> None:
         live = self._live(site, run)
-        open_offer(signed, live.spec.roster[live.roster.index(site)], digest(live.spec_bytes))
+        offer = open_offer(signed, live.spec.roster[live.roster.index(site)], digest(live.spec_bytes)).offer
+        if (offer.noise is None) != (live.spec.epsilon is None):
+            raise FormatError(f"The offer of site {site} is not of the run's kind, private or exact.")
         with live.changed:
             is_due = live.task_for(site).action == "offer"
             with self._database.write() as session:

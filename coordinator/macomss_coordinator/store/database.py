@@ -1,10 +1,12 @@
 """Connections and transactions, alike on SQLite and PostgreSQL."""
 
+import logging
 import sqlite3
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
+from typing import Any
 
 from alembic import command
 from alembic.config import Config
@@ -18,6 +20,8 @@ from sqlalchemy.orm import Session
 from macomss.errors import FormatError, InputError, MissingExtraError
 from macomss.protocol.secure.files import StorageError, private_folder, storing
 from macomss.protocol.wire.fields import plain
+
+log = logging.getLogger(__name__)
 
 
 def sqlite_url(path: Path) -> str:
@@ -33,7 +37,8 @@ class Database:
         self._writer = threading.Lock()
         try:
             with _translated(), self.engine.begin() as connection:
-                _migrate(connection)
+                migrated = _migrate(connection)
+            self.scrub(wholly=migrated)
         except BaseException:
             self.close()
             raise
@@ -49,6 +54,24 @@ class Database:
         with self._writer, _translated(), Session(self.engine, expire_on_commit=False) as session:
             yield session
             session.commit()
+
+    def scrub(self, *, wholly: bool = False) -> None:
+        """Deleted totals linger in SQLite's log and free pages, and in PostgreSQL's dead rows. Clear them."""
+        sqlite = self.engine.dialect.name == "sqlite"
+        statements = (
+            ["VACUUM"] * wholly + ["PRAGMA wal_checkpoint(TRUNCATE)"] if sqlite else ["VACUUM FULL rounds"]
+        )
+        with self._writer, _translated(), closing(self.engine.raw_connection()) as connection:
+            driver: Any = connection.driver_connection
+            try:
+                if not sqlite:
+                    driver.autocommit = True
+                for statement in statements:
+                    driver.execute(statement).close()
+            except self.engine.dialect.loaded_dbapi.Error as error:
+                log.warning("deleted totals cannot be cleared yet", extra={"cause": plain(str(error))[:200]})
+            finally:
+                connection.invalidate()  # its mode has changed
 
     def ping(self) -> None:
         with self.read() as session:
@@ -106,11 +129,18 @@ def _engine(address: str) -> Engine:
 def _prepare_sqlite(connection: sqlite3.Connection, _: object) -> None:
     # Left to itself, the driver opens no transaction for a SELECT or a migration.
     connection.isolation_level = None
-    for pragma in ("page_size = 32768", "journal_mode = WAL", "synchronous = FULL", "foreign_keys = ON"):
+    for pragma in (
+        "page_size = 32768",
+        "journal_mode = WAL",
+        "synchronous = FULL",
+        "foreign_keys = ON",
+        "secure_delete = ON",
+    ):
         connection.execute(f"PRAGMA {pragma}")
 
 
-def _migrate(connection: Connection) -> None:
+def _migrate(connection: Connection) -> bool:
+    """Whether an earlier release's database was brought up to date."""
     config = Config(attributes={"connection": connection})
     config.set_main_option("script_location", str(Path(__file__).with_name("migrations")).replace("%", "%%"))
     known = {script.revision for script in ScriptDirectory.from_config(config).walk_revisions()}
@@ -120,3 +150,4 @@ def _migrate(connection: Connection) -> None:
             f"The database is at revision {current}, from a newer release of macomss. Upgrade macomss."
         )
     command.upgrade(config, "head")
+    return current not in (None, MigrationContext.configure(connection).get_current_revision())

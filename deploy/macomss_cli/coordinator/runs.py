@@ -53,13 +53,21 @@ def run(
 
 def watch(admin: Connection, run: _RunOrStudy) -> None:
     """Follow a run to its end. Stopping this command does not stop the run."""
+    from macomss.protocol.terms import in_words
     from macomss_cli.coordinator.client import require_finished
     from macomss_cli.terminal.progress import progress_line
+    from macomss_coordinator.dashboard.spending import room
 
     shown, run = "", _run_id(admin, run)
+    told: tuple[str, ...] = ()
     for status in admin.follow(run):
         if not status.ended and (line := progress_line(status)) != shown:
             typer.echo(shown := line, err=True)
+        if (
+            status.epsilon and status.state == "fitting" and not told
+        ):  # once the offers say how large the study is
+            told = admin.run(run).warnings or ("",)
+            typer.echo("".join(f"Warning: {warning}\n" for warning in told if warning), err=True, nl=False)
     view = admin.run(run)
     require_finished(view)
     summary = admin.model(view.study, view.version or 0).summary
@@ -67,7 +75,15 @@ def watch(admin: Connection, run: _RunOrStudy) -> None:
     rows = [(site.site, size(site.bytes_sent), size(site.bytes_received)) for site in view.participants]
     listing(("site", "sent", "received"), rows, empty="")
     for warning in dict.fromkeys((*summary.warnings, *view.warnings)):
-        say(f"Warning: {warning}")
+        if warning not in told:
+            say(f"Warning: {warning}")
+    say(in_words(view.epsilon))
+    for site in view.participants:
+        if site.spending and view.epsilon:
+            say(
+                f"Site {site.site} {'resent its last numbers' if site.resent else 'released anew'}. "
+                f"{room(site.spending, view.epsilon)}"
+            )
     for disclosure in view.disclosures:
         say(f"Note: {disclosure}")
 

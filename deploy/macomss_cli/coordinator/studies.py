@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from macomss.errors import InputError
+from macomss.protocol.terms import EXACT, in_words
 from macomss_cli.coordinator.connection import Connection
 from macomss_cli.flags.fitting import Fitting
+from macomss_cli.flags.privacy import Privacy
 from macomss_cli.flags.tables import Declared
 from macomss_cli.terminal.listings import listing, say, size
 
@@ -27,6 +29,7 @@ def create_study(
     site: Annotated[list[str], typer.Option(help="An invited site. Repeat it for each.")],
     declared: Declared,
     fitting: Fitting,
+    privacy: Privacy,
     deadline: Deadline = None,
     replace: Annotated[
         bool, typer.Option("--replace", help="Redefine an existing study, for its later runs.")
@@ -45,10 +48,13 @@ def create_study(
         sites=site,
         table_schema=schema.for_study(),
         options=fitting,
+        epsilon=privacy.epsilon,
+        exact=privacy.exact,
         deadline=DEFAULT_DEADLINE if deadline is None else deadline,
     )
-    (admin.replace_study if replace else admin.create_study)(study)
+    made = (admin.replace_study if replace else admin.create_study)(study)
     say(f"Study {name} is ready. Each site loads its table with `macomss site load {name} FILE`.")
+    say(in_words(made.epsilon))
     if schema != study.table_schema:
         say(
             "The schema's settings for single sites (names, labels, units, reading rules) were not sent. "
@@ -58,9 +64,17 @@ def create_study(
 
 def studies(admin: Connection) -> None:
     """List the studies."""
-    rows = [(study.name, study.options.method, ", ".join(study.sites)) for study in admin.studies()]
+    rows = [
+        (
+            study.name,
+            f"ε = {study.epsilon:g}" if study.epsilon else "exact",
+            study.options.method,
+            ", ".join(study.sites),
+        )
+        for study in admin.studies()
+    ]
     empty = "There is no study yet. Make one with `macomss coordinator create-study`."
-    listing(("study", "method", "sites"), rows, empty=empty)
+    listing(("study", "privacy", "method", "sites"), rows, empty=empty)
 
 
 def models(admin: Connection, study: str) -> None:
@@ -86,3 +100,5 @@ def download_model(
     version = version or max((item.version for item in admin.models(study)), default=1)
     write_private(out, admin.model_file(study, version))
     say(f"Version {version} of the model is in {out}.")
+    if admin.model(study, version).summary.privacy is None:
+        say(f"{EXACT} Keep the file as you would keep the records.")

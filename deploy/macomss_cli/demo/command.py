@@ -66,14 +66,16 @@ def _enrol(federation: "LocalFederation", names: list[str], tables: Path) -> Non
 def _run(federation: "LocalFederation", out: Path) -> dict[str, "SiteResult"]:
     from macomss_cli.terminal.progress import progress_line, working
     from macomss_cli.terminal.summary import collect, finish
-    from macomss_coordinator.dashboard.model_view import annotated
 
-    say("Fitting from masked sums. The first run on a machine also compiles code, which takes longer.\n")
+    say(
+        "Fitting from noisy, masked sums. The first run on a machine also compiles code, which takes "
+        "longer.\n"
+    )
     with working() as progress:
         run = federation.admin.start(STUDY).id
         view = federation.finish(run, progress=lambda status: progress(progress_line(status)))
     results = {name: collect(folder, STUDY, out) for name, folder in federation.folders.items()}
-    finish(out, annotated(federation.admin.model(STUDY, view.version or 0).summary, view), results)
+    finish(out, federation.summary(view), results)
     return results
 
 

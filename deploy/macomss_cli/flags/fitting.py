@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from macomss.options import FitOptions, Method, Weights, checked
+from macomss.options import LEAST_EPSILON, MOST_EPSILON, FitOptions, Method, Weights, checked
 from macomss_cli.flags.groups import Group
 
 _option = partial(typer.Option, rich_help_panel="Fitting")
@@ -29,7 +29,8 @@ def _fit_options(
         ),
     ] = None,
     site_effects: Annotated[
-        bool, _option("--site-effects/--no-site-effects", help="Let auto keep site intercepts.")
+        bool,
+        _option("--site-effects/--no-site-effects", help="Let each site refine the model on its own rows."),
     ] = True,
     seed: Annotated[int, _option("--seed", metavar="N", help="For sketches and draws.")] = 0,
 ) -> FitOptions:
@@ -37,3 +38,14 @@ def _fit_options(
 
 
 Fitting = Annotated[FitOptions, Group(_fit_options)]
+
+Rehearsal = Annotated[
+    float | None,
+    _option(
+        "--epsilon",
+        metavar="E",
+        min=LEAST_EPSILON,
+        max=MOST_EPSILON,
+        help="Rehearse a private study at this ε. Without it the totals are exact.",
+    ),
+]

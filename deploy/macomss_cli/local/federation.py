@@ -16,6 +16,7 @@ from macomss_cli.coordinator.connection import TOKEN_FILE
 from macomss_cli.local.children import Child
 
 if TYPE_CHECKING:
+    from macomss.columns.summary import Summary
     from macomss.protocol.wire.admin import RunBrief, RunView
 
 
@@ -85,6 +86,21 @@ class LocalFederation:
                 raise FederationError(f"{agent.label}: {detail}")
         require_finished(view)
         return view
+
+    def summary(self, run: "RunView") -> "Summary":
+        """Of a finished run's model, with the scores that the sites keep, since they are all on this
+        machine."""
+        from macomss.filling.site_model import with_own_scores
+        from macomss_coordinator.dashboard.model_view import annotated
+        from macomss_site.store.models import ModelStore
+        from macomss_site.store.state import State
+
+        version, stores = (
+            run.version or 0,
+            (ModelStore(State(self.folders[each.site])) for each in run.participants),
+        )
+        own = [trust for store in stores if run.epsilon for trust in store.open(run.study, version).trust]
+        return annotated(with_own_scores(self.admin.model(run.study, version).summary, own), run)
 
     def check(self) -> None:
         for child in (self.coordinator, *self.agents.values()):

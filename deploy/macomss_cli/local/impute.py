@@ -1,7 +1,8 @@
 """`macomss impute`: the estimator in one process."""
 
 from macomss.columns.names import check_kept
-from macomss_cli.flags.fitting import Fitting
+from macomss.options import checked_epsilon
+from macomss_cli.flags.fitting import Fitting, Rehearsal
 from macomss_cli.flags.outputs import Outputs
 from macomss_cli.flags.tables import Declared, Files, Out, Scheduler, name_sites
 
@@ -12,12 +13,14 @@ def impute(
     declared: Declared,
     fitting: Fitting,
     outputs: Outputs,
+    epsilon: Rehearsal = None,
     scheduler: Scheduler = None,
 ) -> None:
     """Complete tables in one process, for data that may be pooled."""
     from pathlib import Path
     from tempfile import TemporaryDirectory
 
+    from macomss.filling.site_model import merged_summary
     from macomss.pooled import fit_tables
     from macomss_cli.local.federation import exit_on_signals
     from macomss_cli.terminal.progress import working
@@ -40,6 +43,7 @@ def impute(
             tables,
             schema.for_study(),
             fitting,
+            epsilon=checked_epsilon(epsilon),
             progress=lambda n, request: say(f"Round {n}: {request.stage}"),
         )
         results = {}
@@ -48,4 +52,4 @@ def impute(
             results[site] = write_outputs(
                 table, models[site], out, outputs.options, draws=outputs.draws, intervals=outputs.intervals
             )
-    finish(out, next(iter(models.values())).model.summary, results)
+    finish(out, merged_summary(list(models.values())), results)

@@ -13,6 +13,7 @@ for name in (
     "macomss_coordinator.app",
     "macomss_coordinator.engine.runner",
     "macomss_site.agent",
+    "macomss_site.release.private_releases",
     "scipy.linalg",
     "sqlalchemy.dialects.sqlite",
 ):

@@ -11,7 +11,8 @@ import typer
 from macomss.columns.names import check_kept
 from macomss.columns.schema import Schema
 from macomss.errors import InputError
-from macomss_cli.flags.fitting import Fitting
+from macomss.options import checked_epsilon
+from macomss_cli.flags.fitting import Fitting, Rehearsal
 from macomss_cli.flags.outputs import Outputs
 from macomss_cli.flags.tables import Declared, Files, Out, Scheduler, name_sites
 from macomss_cli.terminal.listings import say, size
@@ -35,6 +36,7 @@ def simulate(
     ] = None,
     fitting: Fitting,
     outputs: Outputs,
+    epsilon: Rehearsal = None,
     scheduler: Scheduler = None,
 ) -> None:
     """Complete tables as a federation would: a coordinator and one agent for each file, on this machine."""
@@ -46,10 +48,9 @@ def simulate(
     from macomss_cli.local.federation import LocalFederation, exit_on_signals
     from macomss_cli.terminal.progress import progress_line, working
     from macomss_cli.terminal.summary import collect, finish
-    from macomss_coordinator.dashboard.model_view import annotated
 
     schema, sites = declared.schema, name_sites(files, out)
-    rules = _policy_text(policy, len(sites))
+    rules = _policy_text(policy, len(sites), checked_epsilon(epsilon))
     settings = outputs.as_flags()
     if scheduler:  # its workers must be able to read the sites' tables, so those go beside the outputs
         out.mkdir(parents=True, exist_ok=True)
@@ -63,28 +64,39 @@ def simulate(
             shared = schema.for_study()
             federation.admin.create_study(
                 NewStudy(
-                    name=STUDY, sites=tuple(sites), table_schema=shared, options=fitting, deadline=_DEADLINE
+                    name=STUDY,
+                    sites=tuple(sites),
+                    table_schema=shared,
+                    options=fitting,
+                    deadline=_DEADLINE,
+                    epsilon=epsilon,
+                    exact=epsilon is None,
                 )
             )
             check_kept(declared.keep, _load(federation, sites, schema, settings, progress))
             run = federation.admin.start(STUDY).id
             view = federation.finish(run, progress=lambda status: progress(progress_line(status)))
-            summary = federation.admin.model(STUDY, view.version or 0).summary
+            summary = federation.summary(view)
             results = {name: collect(federation.folders[name], STUDY, out) for name in sites}
-    finish(out, annotated(summary, view), results)
+    finish(out, summary, results)
     _say_traffic(view)
 
 
-def _policy_text(file: Path | None, sites: int) -> str:
+def _policy_text(file: Path | None, sites: int, epsilon: float | None) -> str:
     from macomss.options import MAX_SITES
     from macomss_site.release.policy import Policy, load_policy
 
     if sites > MAX_SITES:
         raise InputError(f"There are {sites} files, and a federation has at most {MAX_SITES} sites.")
-    policy = load_policy(file) if file else Policy(fewest_sites=min(sites, Policy().fewest_sites))
+    usual = Policy()
+    fitting = Policy(
+        fewest_sites=min(sites, usual.fewest_sites), patient_budget=max(epsilon or 0, usual.patient_budget)
+    )
+    policy = load_policy(file) if file else fitting
     if policy.approval == "manual" or policy.new_peers == "refuse":
         say("Note: a simulation has no operator, so it approves the run and accepts the peers' keys itself.")
-    return policy.model_copy(update={"approval": "automatic", "new_peers": "pin"}).to_toml()
+    exact = "never" if policy.exact == "never" else "allow"
+    return policy.model_copy(update={"approval": "automatic", "new_peers": "pin", "exact": exact}).to_toml()
 
 
 def _load(
@@ -115,7 +127,9 @@ def _load(
 
 
 def _say_traffic(view: "RunView") -> None:
+    from macomss.protocol.terms import EXACT
+
     sent = ", ".join(f"{site.site} {size(site.bytes_sent)}" for site in view.participants)
     say(f"Sent, as offers and masked sums: {sent}.")
-    if view.disclosures:
-        say("Some totals have only one or two contributors, and so hide little. The report lists them.")
+    if view.epsilon is None:
+        say(f"{EXACT} Add --epsilon 3 to rehearse a private study.")

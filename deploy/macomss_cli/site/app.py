@@ -6,6 +6,7 @@ import typer
 
 from macomss_cli.flags.groups import with_groups
 from macomss_cli.site import results, review, setup
+from macomss_cli.site.ledger import ledger
 from macomss_cli.site.profile import profile
 from macomss_cli.site.serve import serve
 
@@ -14,7 +15,7 @@ app = typer.Typer(no_args_is_help=True, help="Take part as a site: join, load a 
 _PANELS: dict[str, tuple[Callable[..., None], ...]] = {
     "Membership": (setup.join, serve, results.status, review.accept_key, setup.rotate_key),
     "Tables": (profile, setup.load, setup.unload, results.run, results.export),
-    "Releases": (review.preview, review.approve, review.decline, review.ledger),
+    "Releases": (review.preview, review.approve, review.decline, review.release_anew, ledger),
 }
 for panel, commands in _PANELS.items():
     for command in commands:

@@ -6,14 +6,15 @@ from typing import Annotated
 
 import typer
 
-from macomss.errors import FederationError
+from macomss.errors import FederationError, PolicyError
 from macomss_cli.flags.outputs import Outputs
 from macomss_cli.site.setup import DEFAULT_STATE, Scheduler, StateFolder
 from macomss_cli.terminal.listings import listing, say
 
 
 def status(*, state: StateFolder = DEFAULT_STATE) -> None:
-    """Show the site's fingerprint, its studies, its peers' keys and the runs that wait for approval."""
+    """Show the site's fingerprint, its studies and budgets, its peers' keys and the runs that wait for
+    approval."""
     from macomss.protocol.secure.keys import fingerprint
     from macomss_site.release.peers import Peers
     from macomss_site.release.run_folder import run_folders
@@ -27,12 +28,22 @@ def status(*, state: StateFolder = DEFAULT_STATE) -> None:
             site.link.studies()
         except FederationError as error:
             trouble = error
-        rows = []
+        rows, budgets = [], []
         for study in site.known_studies() if trouble else site.studies():
             table, models = site.tables.record(study.name), site.models.records(study.name)
             version = models[-1].version if models else None
-            rows.append((study.name, table and f"{table.rows:,}", table and table.loaded_at, version))
-        listing(("study", "rows", "loaded", "model"), rows, empty="The site is in no study yet.")
+            privacy = f"ε = {study.epsilon:g}" if study.epsilon else "exact"
+            rows.append(
+                (study.name, table and f"{table.rows:,}", table and table.loaded_at, version, privacy)
+            )
+            if study.epsilon and table and not trouble:
+                try:
+                    budgets += [f"\nStudy {study.name}:", *site.budget(study.name).in_words()]
+                except PolicyError as error:
+                    budgets.append(f"\nStudy {study.name}: the site would refuse a run. {error}")
+        listing(("study", "rows", "loaded", "model", "privacy"), rows, empty="The site is in no study yet.")
+    for line in budgets:
+        say(line)
     pins = Peers(site.state).pins()
     peers = [(name, seen, "pinned") for name, seen in pins.accepted.items()]
     peers += [(name, seen, "refused until accepted") for name, seen in pins.refused.items()]

@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
+from macomss.protocol.terms import in_words
 from macomss_cli.site.serve import PolicyFile
 from macomss_cli.site.setup import DEFAULT_STATE, StateFolder
-from macomss_cli.terminal.listings import listing, say, size
+from macomss_cli.terminal.listings import listing, say
 
 if TYPE_CHECKING:
-    from macomss_site.release.ledger import Release
-    from macomss_site.release.preview import Preview
+    from macomss_site.release.preview import Preview, PrivatePreview
+    from macomss_site.release.screening import Screening
     from macomss_site.store.state import State
 
 _RunOrStudy = Annotated[str, typer.Argument(metavar="STUDY", help="A study, or the id of a run that waits.")]
@@ -25,11 +26,36 @@ def preview(name: _RunOrStudy, *, policy: PolicyFile = None, state: StateFolder 
 
     with closing(Site(state, policy_file=policy)) as site:
         view = previews.preview(site, name, site.study)
-    offer = view.screening.offer
     say(f"{f'Run {view.run}' if view.run else 'A run'} of study {view.study}, with {', '.join(view.peers)}.")
+    say(in_words(view.private.outlook.epsilon if view.private else None))
+    if view.private:
+        _say_private(view.private)
+    elif view.screening:
+        _say_offer(view.screening)
+        _explain(view, view.screening)
+    if view.run:
+        say(f"\nGo on with `macomss site approve {view.run}` or `macomss site decline {view.run}`.")
+
+
+def _say_private(view: "PrivatePreview") -> None:
+    from macomss.protocol.wire.exposure import some
+
+    say(
+        f"\nThe site sends the names of its columns, and noisy sums over {view.outlook.patients:,} patients "
+        f"of: {', '.join(view.columns)}."
+    )
+    if view.withheld:
+        say(f"Of {some(view.withheld)} it sends only the name.")
+    say("\n" + "\n".join(view.outlook.in_words()))
+    for warning in view.forecast:
+        say(f"\nWarning: if the other sites are like this one: {warning}")
+
+
+def _say_offer(screening: "Screening") -> None:
+    offer = screening.offer
     say(f"\nThe offer, which the coordinator and those sites can read: about {offer.rows:,} rows, and")
     rows = [
-        (column.name, "withheld", view.screening.withheld[column.name] + " (the reason is not sent)")
+        (column.name, "withheld", screening.withheld[column.name] + " (the reason is not sent)")
         if column.withheld
         else (
             column.name,
@@ -39,16 +65,15 @@ def preview(name: _RunOrStudy, *, policy: PolicyFile = None, state: StateFolder 
         for column in offer.columns
     ]
     listing(("column", "blank", "levels"), [*rows, *((name, "100%", "") for name in offer.blank)], empty="")
-    _explain(view)
 
 
-def _explain(view: "Preview") -> None:
+def _explain(view: "Preview", screening: "Screening") -> None:
     from macomss.protocol.wire.exposure import some
 
-    if view.screening.rare_levels:
-        say(f"Rare labels are kept back in {some(view.screening.rare_levels)}.")
-    if view.screening.unmatched:
-        say(f"Warning: never_release lists {some(view.screening.unmatched)}, which the table does not have.")
+    if screening.rare_levels:
+        say(f"Rare labels are kept back in {some(screening.rare_levels)}.")
+    if screening.unmatched:
+        say(f"Warning: never_release lists {some(screening.unmatched)}, which the table does not have.")
     say(
         f"\nThen at most {view.policy.most_rounds} rounds of masked sums over the released columns, for the "
         f"method '{view.options.method}'. The coordinator learns their totals over the contributing sites."
@@ -66,8 +91,20 @@ def _explain(view: "Preview") -> None:
             "A total to which only this site contributes hides nothing. "
             "The policy allows such totals, and the ledger lists them."
         )
-    if view.run:
-        say(f"\nGo on with `macomss site approve {view.run}` or `macomss site decline {view.run}`.")
+    if not view.run and view.policy.exact != "allow":
+        say(
+            f'The policy has exact = "{view.policy.exact}", so such a run '
+            + ("is refused." if view.policy.exact == "never" else "waits for `macomss site approve`.")
+        )
+
+
+def release_anew(study: str, *, state: StateFolder = DEFAULT_STATE) -> None:
+    """Have the next private run release the table anew, and spend budget, however little has changed."""
+    from macomss_site.site import Site
+
+    with closing(Site(state)) as site:
+        site.release_anew(study)
+        say("\n".join(site.budget(study).in_words()))
 
 
 def approve(name: _RunOrStudy, *, state: StateFolder = DEFAULT_STATE) -> None:
@@ -83,62 +120,9 @@ def decline(name: _RunOrStudy, *, state: StateFolder = DEFAULT_STATE) -> None:
 def _decide(state: Path, name: str, verdict: Literal["approved", "declined"]) -> None:
     from macomss_site.release.run_folder import Decision, waiting_run
 
-    folder = waiting_run(_joined(state), name)
+    folder = waiting_run(joined(state), name)
     folder.decide(Decision(verdict=verdict))
     say(f"Run {folder.run} is {verdict}.")
-
-
-def ledger(
-    *,
-    run: Annotated[str | None, typer.Option(help="Show one run, with each total.")] = None,
-    last: Annotated[int, typer.Option(min=0, help="How many entries to show. All are verified.")] = 50,
-    state: StateFolder = DEFAULT_STATE,
-) -> None:
-    """Show what the site has released, and verify the ledger's chain of hashes."""
-    from collections import deque
-
-    from macomss_site.release.ledger import Ledger
-
-    book = Ledger(_joined(state))
-    entries = deque((entry for entry in book.entries() if run in (None, entry.release.run)), maxlen=last)
-    rows = [
-        (
-            entry.number,
-            entry.at,
-            item.study,
-            item.run,
-            item.round,
-            _content(item),
-            size(item.bytes),
-            item.digest[:12],
-        )
-        for entry in entries
-        for item in [entry.release]
-    ]
-    listing(("entry", "time", "study", "run", "round", "released", "size", "digest"), rows, empty="No entry.")
-    if run:
-        releases = [entry.release for entry in entries]
-        totals = [
-            (item.round, total.name, " × ".join(map(str, total.shape)) or 1, total.contributors)
-            for item in releases
-            for total in item.totals
-        ]
-        say()
-        listing(("round", "total", "shape", "contributors"), totals, empty="No sum was released.")
-        for exposure in (exposure for item in releases for exposure in item.exposed_columns):
-            say(exposure.in_words("columns"))
-    head = book.verify()
-    say(f"\nThe ledger is intact: {head.entries} entries, ending in {head.hash}.")
-
-
-def _content(release: "Release") -> str:
-    if release.kind == "offer":
-        return f"offer of {len(release.columns)} columns, {len(release.withheld)} withheld"
-    if release.kind != "share":
-        return release.kind
-    counts = [total.contributors for total in release.totals]
-    few = f"; {counts.count(1)} alone, {counts.count(2)} with one peer" if min(counts, default=3) < 3 else ""
-    return f"{', '.join(release.statistics)} (totals: {len(counts)}{few})"
 
 
 def accept_key(
@@ -152,10 +136,10 @@ def accept_key(
     """Trust this key, and no other, for a peer."""
     from macomss_site.release.peers import Peers
 
-    say(f"Site {peer} is pinned to {Peers(_joined(state)).accept(peer, fingerprint)}.")
+    say(f"Site {peer} is pinned to {Peers(joined(state)).accept(peer, fingerprint)}.")
 
 
-def _joined(folder: Path) -> "State":
+def joined(folder: Path) -> "State":
     from macomss_site.store.state import State
 
     state = State(folder)

@@ -13,6 +13,7 @@ from macomss import __version__
 from macomss.columns.summary import Summary
 from macomss.options import Frozen
 from macomss.protocol.secure.files import storing, write_private
+from macomss.protocol.terms import in_words
 from macomss_cli.terminal.progress import printable
 from macomss_coordinator.dashboard.report import render_report
 from macomss_site.results.folder import SiteResult
@@ -21,7 +22,7 @@ from macomss_site.results.folder import SiteResult
 class Report(Frozen):
     """report.json."""
 
-    version: Literal[1] = 1
+    version: Literal[1, 2] = 1  # 2 has a private run's terms
     macomss: str = __version__
     model: Summary
     sites: dict[str, SiteResult]
@@ -47,12 +48,12 @@ def collect(state: Path, study: str, out: Path) -> SiteResult:
 
 
 def finish(out: Path, summary: Summary, results: Mapping[str, SiteResult]) -> None:
-    report = Report(model=summary, sites=dict(results))
+    report = Report(version=2 if summary.privacy else 1, model=summary, sites=dict(results))
     write_private(out / "report.json", report.model_dump_json(indent=1).encode())
     write_private(out / "report.html", render_report(summary, results=results).encode(errors="replace"))
     console = Console(highlight=False)
     console.print(_sites(summary, results))
-    lines = [_model(summary)]
+    lines = [_model(summary), *([in_words(summary.privacy.epsilon)] if summary.privacy else [])]
     for site, result in results.items():
         lines += [f"Note: {notice if site in notice else f'{site}: {notice}'}" for notice in result.notices]
     lines += [f"Warning: {warning}" for warning in summary.warnings]
@@ -95,5 +96,6 @@ def _model(summary: Summary) -> str:
     rank = (
         "" if "rank" in chosen.label else ", full rank" if summary.rank is None else f", rank {summary.rank}"
     )
-    score = "" if chosen.error is None else f" Held-out error: {chosen.error:.2f} of the column mean's."
+    what = "Error in absent columns" if summary.privacy else "Held-out error"
+    score = "" if chosen.error is None else f" {what}: {chosen.error:.2f} of the column mean's."
     return f"Model: {chosen.label}{rank}; {summary.rounds} rounds.{score}"

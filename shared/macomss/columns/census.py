@@ -64,14 +64,18 @@ def take_census(table: Table, *, smallest_cell: int = 1) -> Census:
     return Census(table.rows, columns)
 
 
-def make_offer(
-    columns: Sequence[LocalColumn], census: Census, *, withheld: Collection[str] = (), smallest_cell: int = 1
-) -> Offer:
-    """Declare the columns, without any label or code that fewer than `smallest_cell` rows hold."""
+def check_offerable(columns: Sequence[LocalColumn]) -> None:
     if len(columns) > MAX_COLUMNS:
         raise InputError(f"The table has {len(columns):,} columns to model; the limit is {MAX_COLUMNS:,}.")
     if long := next((column.name for column in columns if len(column.name) > 500), None):
         raise InputError(f"The name of column '{long[:40]}…' is over 500 characters long. Shorten it.")
+
+
+def make_offer(
+    columns: Sequence[LocalColumn], census: Census, *, withheld: Collection[str] = (), smallest_cell: int = 1
+) -> Offer:
+    """Declare the columns, without any label or code that fewer than `smallest_cell` rows hold."""
+    check_offerable(columns)
     offered = tuple(
         OfferedColumn(name=column.name, withheld=True)
         if column.name in withheld

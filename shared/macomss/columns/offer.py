@@ -5,7 +5,7 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from macomss.columns.schema import MAX_LEVELS
-from macomss.options import MAX_COLUMNS, Frozen
+from macomss.options import MAX_COLUMNS, Frozen, added
 
 Name = Annotated[str, Field(max_length=500)]
 
@@ -23,6 +23,15 @@ class OfferedColumn(Frozen):
         default=None, max_length=MAX_CODES, description="A few-valued column's values, less the rare ones."
     )
     whole: bool = False
+    sparse: bool = added(False, description="Withheld since its noisy count is near 0. It counts as absent.")
+
+
+class OfferNoise(Frozen):
+    """It marks a private offer, whose counts are noisy and count patients."""
+
+    sd: float = Field(gt=0, le=1e9, description="Of the noise in each column's count.")
+    share: float = Field(gt=0, le=0.5, description="Of the run's budget, spent on the offer.")
+    resent: bool = Field(default=False, description="The site has too little news to release anew.")
 
 
 class Offer(Frozen):
@@ -32,6 +41,7 @@ class Offer(Frozen):
     smallest_cell: int = Field(default=1, ge=1, le=10**6, description="The policy's k.")
     columns: tuple[OfferedColumn, ...] = Field(max_length=MAX_COLUMNS)
     blank: tuple[Name, ...] = Field(default=(), max_length=MAX_COLUMNS)
+    noise: OfferNoise | None = added(None)
 
     @model_validator(mode="after")
     def _names_are_distinct(self) -> Self:

@@ -32,10 +32,16 @@ def resolve(offers: Mapping[str, Offer], schema: Schema) -> Study:
             if index is None:
                 names.append(own[place])
             by_site = offered.setdefault(own[place] if index is None else names[index], {})
-            if place < len(offer.columns):
+            if place < len(offer.columns) and not offer.columns[place].sparse:
                 by_site[site] = offer.columns[place]
     undeclared = ColumnSpec()
     columns = tuple(_column(name, schema.columns.get(name, undeclared), offered[name]) for name in names)
+    for column in columns:
+        if column.labels == () or (column.type == "nominal" and not (column.labels or column.codes)):
+            offered[column.name] = {
+                site: OfferedColumn(name=each.name, withheld=True)
+                for site, each in offered[column.name].items()
+            }  # no level passed a private site's threshold
     return Study(columns, offered, _layout(columns, offered, tuple(offers)))
 
 
@@ -69,7 +75,7 @@ def _column(name: str, spec: ColumnSpec, offered: Mapping[str, OfferedColumn]) -
     low, high = spec.min, spec.max
     if codes and (spec.levels or spec.type == "binary"):  # a code outside these is an entry error
         low, high = codes[0] if low is None else low, codes[-1] if high is None else high
-    if spec.type == "nominal" and released and not codes:
+    if spec.type == "nominal" and not codes and any(column.codes != () for column in released.values()):
         raise InputError(f"Column '{name}' is declared nominal. List its levels in the schema.")
     whole = bool(released) and all(column.whole for column in released.values())
     return Column(

@@ -5,7 +5,7 @@ from typing import Literal
 from pydantic import Field
 
 from macomss.columns.schema import ColumnType
-from macomss.options import FitOptions, Frozen
+from macomss.options import FitOptions, Frozen, added
 
 Verdict = Literal["good", "weak", "no better than the mean", "not measured"]
 Presence = Literal["present", "absent", "withheld"]
@@ -48,6 +48,17 @@ class Candidate(Frozen):
     chosen: bool
 
 
+class Privacy(Frozen):
+    """The terms of a private run. Every figure of its summary is noisy, the rows too, which count
+    patients."""
+
+    epsilon: float
+    delta: float
+    resent: tuple[str, ...] = Field(
+        default=(), description="The sites that sent their earlier numbers again."
+    )
+
+
 class Summary(Frozen):
     options: FitOptions
     method: Literal["macomss", "factor", "gaussian"]
@@ -66,3 +77,4 @@ class Summary(Frozen):
     trust: tuple[Trust, ...]
     warnings: tuple[str, ...]
     notes: tuple[str, ...] = Field(description="What the scores assume.")
+    privacy: Privacy | None = added(None, description="Unset for an exact run.")

@@ -41,6 +41,9 @@ class Table(Protocol):
     @property
     def rows(self) -> int: ...
 
+    @property
+    def has_ids(self) -> bool: ...
+
     def map(self, work: Callable[[Cells], Result]) -> Iterator[Result]:
         """Apply `work` to every chunk, wherever the chunks are, and yield the results in row order."""
 
@@ -49,6 +52,7 @@ class Table(Protocol):
 class MemoryTable:
     columns: tuple[LocalColumn, ...]
     cells: Cells
+    has_ids: bool = False
 
     @property
     def rows(self) -> int:

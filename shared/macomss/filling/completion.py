@@ -11,6 +11,7 @@ from macomss.columns.fills import Fills
 from macomss.columns.schema import Schema
 from macomss.columns.table import Cells, chunk_rows, content_keys, spans
 from macomss.errors import InputError
+from macomss.filling.filler import Filler
 from macomss.filling.site_model import SiteModel
 from macomss.frames import Reading, reading_for
 from macomss.frames.batch import lacking, widened
@@ -33,7 +34,7 @@ class Completer:
     ) -> None:
         """`added` names the reading's last columns, which the rows do not bring."""
         self.model, self.reading, self.options, self.added = model, reading, options, tuple(added)
-        self.filler = model.filler(reading.columns, options)
+        self.filler = Filler(model, reading.columns, options)
         self.columns = output_columns(reading.layout, self.filler.targets)
 
     @classmethod
@@ -135,7 +136,7 @@ def complete_array(
 ) -> Floats:
     """An array is numbers already, so it needs no reading. `draw` 0 asks for the fills."""
     columns = array_columns(matrix, names)
-    filler = model.filler(columns, options)
+    filler = Filler(model, columns, options)
     if any(target.column.labels for target in filler.targets):
         raise InputError("The model has text columns, which an array cannot hold. Pass a DataFrame.")
     out = np.empty((len(matrix), len(filler.targets)))

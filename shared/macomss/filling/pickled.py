@@ -9,7 +9,7 @@ from pydantic import BaseModel
 
 from macomss.columns.schema import Schema, decode_schema
 from macomss.errors import FormatError
-from macomss.filling.site_model import SiteModel
+from macomss.filling.site_model import SiteModel, merged_summary
 from macomss.frames import Reading
 from macomss.numerics.records import pack, unpack
 
@@ -19,7 +19,7 @@ _FITTED = ("_models", "_schema", "_readings", "summary_")
 # Pickles of release 0.1.0 name internal classes, by the modules that held them then.
 _MOVED = {
     "calibration": "model.calibration",
-    "filler": "filling.filler",
+    "filler": "filling.fallback",
     "model": "model.model",
     "predictors.bends": "model.predictors.basis",
     "predictors.factor": "model.predictors.factor",
@@ -65,7 +65,7 @@ def from_state(state: dict[str, Any]) -> dict[str, Any]:
             site: unpack(Reading, data, kind="reading", version=_VERSION)
             for site, data in fitted["readings"].items()
         },
-        "summary_": next(iter(models.values())).model.summary,
+        "summary_": merged_summary(list(models.values())),
     }
 
 
@@ -77,7 +77,7 @@ def _from_first_release(state: dict[str, Any]) -> dict[str, Any]:
         "_schema": Schema.model_validate(_fields(state["_schema"])),
         "_readings": {site: Reading.model_validate(_fields(old)) for site, old in state["_readings"].items()},
         "_said": frozenset(),
-        "summary_": next(iter(models.values())).model.summary,
+        "summary_": merged_summary(list(models.values())),
     }
 
 

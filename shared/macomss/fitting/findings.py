@@ -7,13 +7,12 @@ import numpy as np
 
 from macomss.columns.names import listed
 from macomss.columns.resolve import Study
-from macomss.columns.summary import Summary, Trust, Verdict
+from macomss.columns.summary import Presence, Privacy, Summary, Trust, Verdict
 from macomss.fitting.facts import Facts
 from macomss.fitting.selection import Outcome
 from macomss.model.calibration import Calibration
 from macomss.model.predictors.factor import Factor
 from macomss.model.predictors.gaussian import Gaussian
-from macomss.numerics.symmetric import from_packed
 from macomss.options import FitOptions
 
 _GOOD = 0.6
@@ -27,10 +26,20 @@ NOTES = (
     "resembles them, given the columns that they share.",
     "Scores are measured on observed cells. A test that was never ordered may be harder to predict.",
 )
+_PRIVATE_NOTE = (
+    "In a private study, each site scores the columns that it has and keeps those scores. The scores of "
+    "absent columns are noisy."
+)
 
 
 def summarise(
-    study: Study, facts: Facts, outcome: Outcome, calibration: Calibration, options: FitOptions, rounds: int
+    study: Study,
+    facts: Facts,
+    outcome: Outcome,
+    calibration: Calibration,
+    options: FitOptions,
+    rounds: int,
+    privacy: Privacy | None = None,
 ) -> Summary:
     layout, predictor = facts.layout, outcome.fit.predictor
     typed = {column.name: column for column in facts.columns}
@@ -52,8 +61,13 @@ def summarise(
         singular_values=np.sqrt(np.maximum(outcome.squared_singular_values[:_SINGULAR_VALUES], 0.0)).tolist(),
         candidates=outcome.candidates,
         trust=trust,
-        warnings=(*_about_columns(study, facts), *_about_blanks(trust), *_about_fit(facts, outcome, options)),
-        notes=NOTES,
+        warnings=(
+            *_about_columns(study, facts, privacy),
+            *about_blanks(trust),
+            *_about_fit(facts, outcome, options, privacy),
+        ),
+        notes=NOTES if privacy is None else (*NOTES, _PRIVATE_NOTE),
+        privacy=privacy,
     )
 
 
@@ -80,19 +94,38 @@ def _trust(study: Study, outcome: Outcome, calibration: Calibration) -> Iterator
         scores = dict(zip(layout.names, rows, strict=True))
         for column in study.columns:
             offered = study.offered[column.name].get(site)
-            *errors, cells, uses_mean = scores.get(column.name, (np.nan, np.nan, 0, False))
-            error, at_blanks = (None if isnan(each) else 1.0 if uses_mean else each for each in errors)
-            yield Trust(
-                site=site,
-                column=column.name,
-                presence="absent" if offered is None else "withheld" if offered.withheld else "present",
-                blank_share=1.0 if offered is None else offered.blank_share,
-                error=error,
-                error_at_blanks=at_blanks,
-                cells=int(cells),
-                verdict=_verdict(at_blanks if _is_harder(error, at_blanks) else error),
-                uses_mean=uses_mean,
+            yield trust_of(
+                site,
+                column.name,
+                "absent" if offered is None else "withheld" if offered.withheld else "present",
+                1.0 if offered is None else offered.blank_share,
+                *scores.get(column.name, (np.nan, np.nan, 0, False)),
             )
+
+
+def trust_of(
+    site: str,
+    column: str,
+    presence: Presence,
+    blank_share: float,
+    alone: float,
+    together: float,
+    cells: float,
+    uses_mean: bool,
+) -> Trust:
+    """`alone` and `together` are the error and the error at blanks, or NaN."""
+    error, at_blanks = (None if isnan(each) else 1.0 if uses_mean else each for each in (alone, together))
+    return Trust(
+        site=site,
+        column=column,
+        presence=presence,
+        blank_share=blank_share,
+        error=error,
+        error_at_blanks=at_blanks,
+        cells=int(cells),
+        verdict=_verdict(at_blanks if _is_harder(error, at_blanks) else error),
+        uses_mean=uses_mean,
+    )
 
 
 def _is_harder(error: float | None, at_blanks: float | None) -> bool:
@@ -100,7 +133,7 @@ def _is_harder(error: float | None, at_blanks: float | None) -> bool:
     return error is not None and at_blanks is not None and at_blanks > error + _HARDER
 
 
-def _about_blanks(trust: Sequence[Trust]) -> Iterator[str]:
+def about_blanks(trust: Sequence[Trust]) -> Iterator[str]:
     common = (each for each in trust if each.blank_share >= 0.25)
     if harder := list(dict.fromkeys(t.column for t in common if _is_harder(t.error, t.error_at_blanks))):
         yield (
@@ -109,7 +142,7 @@ def _about_blanks(trust: Sequence[Trust]) -> Iterator[str]:
         )
 
 
-def _about_columns(study: Study, facts: Facts) -> Iterator[str]:
+def _about_columns(study: Study, facts: Facts, privacy: Privacy | None) -> Iterator[str]:
     layout, names = facts.layout, np.array(facts.layout.names, dtype=object)
     counted = facts.observed_in(None).sum(axis=0)[layout.first] > 0
     if nowhere := [column.name for column in study.columns if not study.offered[column.name]]:
@@ -117,8 +150,14 @@ def _about_columns(study: Study, facts: Facts) -> Iterator[str]:
     modelled = set(names[counted])
     if unused := [name for name, by_site in study.offered.items() if by_site and name not in modelled]:
         yield (
-            f"No site released usable values of {listed(unused)}. A site with such a column fills it with "
-            "its own mean; at the others it stays blank."
+            f"Too few patients have {listed(unused)} for it to show through the noise. A site with such a "
+            "column fills it from its own rows; at the others it stays blank. Declare its levels, or its "
+            "min and max."
+            if privacy
+            else (
+                f"No site released usable values of {listed(unused)}. A site with such a column fills it "
+                "with its own mean; at the others it stays blank."
+            )
         )
     if len(constant := names[counted & (np.maximum.reduceat(facts.encoding.sd, layout.first) == 0)]):
         yield f"Every value is the same in {listed(constant.tolist())}. Their blanks get that value."
@@ -134,7 +173,7 @@ def _about_columns(study: Study, facts: Facts) -> Iterator[str]:
         )
 
 
-def _about_fit(facts: Facts, outcome: Outcome, options: FitOptions) -> Iterator[str]:
+def _about_fit(facts: Facts, outcome: Outcome, options: FitOptions, privacy: Privacy | None) -> Iterator[str]:
     layout, rows, predictor = facts.layout, int(facts.rows_in(None).sum()), outcome.fit.predictor
     if rows < layout.width:
         yield f"There are more columns ({layout.width:,}) than rows ({rows:,}), so the fit is uncertain."
@@ -145,7 +184,10 @@ def _about_fit(facts: Facts, outcome: Outcome, options: FitOptions) -> Iterator[
     if stuck := [site for site, pattern in layout.pattern_of.items() if outcome.ranks[pattern:][:1] == [0]]:
         yield f"MACOMSS found rank 0 for {listed(stuck)}, so the fills there are column means."
     if (overall := outcome.scores.overall(facts)) is None:
-        yield "There are too few rows to hold some out, so there are no scores and no calibration."
+        if privacy is None:
+            yield "There are too few rows to hold some out, so there are no scores and no calibration."
+    elif overall >= _USELESS and privacy:
+        yield f"The fills of absent columns are no better than the column mean (error ratio {overall:.2f})."
     elif overall >= _USELESS:
         advice = "" if options.method == "auto" else " Try the auto method."
         yield f"Held-out fills are no better than the column mean (error ratio {overall:.2f}).{advice}"
@@ -155,10 +197,7 @@ def _collinear(facts: Facts, predictor: Gaussian | Factor) -> list[str]:
     layout = facts.layout
     if facts.sketched:
         return []
-    if isinstance(predictor, Gaussian):
-        covariance = from_packed(predictor.covariance)
-    else:
-        covariance = predictor.loadings @ predictor.loadings.T + np.diag(predictor.noise)
+    covariance = predictor.matrix(np.arange(layout.width))
     spread = np.sqrt(np.diag(covariance))
     # Shrinkage alone takes about width / rows off a perfect correlation.
     nearly = max(0.95, 0.999 - 1.5 * layout.width / facts.rows_in(None).sum())

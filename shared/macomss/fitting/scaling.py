@@ -20,9 +20,9 @@ from macomss.statistics.folds import Folds
 
 _CLIP = 5.0  # standard deviations; real laboratory values do lie four out, and they carry information
 _TAIL = 25.0  # standard deviations: the most for a column whose logarithm is taken
-_ERROR = 10.0  # a cell this many times the clipping limit is an entry error
-_SKEWED = 1.0
-_ZERO_SHARE = 0.05  # whole numbers with this many zeros and a right tail are counts
+ENTRY_ERROR = 10.0  # a cell this many times the clipping limit is an entry error
+SKEWED = 1.0
+ZERO_SHARE = 0.05  # whole numbers with this many zeros and a right tail are counts
 
 
 @dataclass(frozen=True)
@@ -142,14 +142,14 @@ def _typed(column: Column, shape: _Shape, place: int) -> Column:
         changes["min"] = 0.0
     if not column.declared and column.codes:
         # A code far beyond the others is an entry error, and few rows of whole numbers are not yet levels.
-        reach = _ERROR * 2.0 ** (shape.bits[place] + 1 + _CLIP * shape.bits_sd[place])
+        reach = ENTRY_ERROR * 2.0 ** (shape.bits[place] + 1 + _CLIP * shape.bits_sd[place])
         codes = tuple(code for code in column.codes if abs(code) <= reach)
         plenty = len(codes) == 2 or shape.count[place] >= 3 * len(codes) > 3
         changes["codes"] = codes if plenty else None
         changes["type"] = "continuous" if not plenty else "binary" if len(codes) == 2 else "ordinal"
     counted = column.whole and not shape.negative[place] and changes.get("type") != "binary"
     counted = counted and (column.codes or (0, 1))[:2] == (0, 1)
-    if not column.declared and counted and shape.zeros[place] >= _ZERO_SHARE and shape.skew[place] > 0.5:
+    if not column.declared and counted and shape.zeros[place] >= ZERO_SHARE and shape.skew[place] > 0.5:
         changes["type"] = "count"
     return column.model_copy(update=changes) if changes else column
 
@@ -165,7 +165,7 @@ def _draft(
         )
     kinds = np.array([column.type if not column.labels else "nominal" for column in columns])[layout.owner]
     stepped = np.array([bool(column.codes) for column in columns])[layout.owner]
-    skewed = (kinds == "continuous") & ~stepped & ((shape.skew > _SKEWED) | (shape.tail > 0))
+    skewed = (kinds == "continuous") & ~stepped & ((shape.skew > SKEWED) | (shape.tail > 0))
     logged = ((kinds == "count") | skewed) & ~(shape.negative & (kinds != "count"))
     offset = np.where(kinds == "count", 1.0, 2.0 ** (shape.bits - 1)) * logged
 
@@ -184,7 +184,7 @@ def _draft(
         elif column.codes and column.type != "count":
             low[at], high[at] = column.codes[0], column.codes[-1]
     low, high = np.clip(low, *bounds), np.clip(high, *bounds)
-    reach = _ERROR * np.maximum(np.maximum(np.abs(low), np.abs(high)), 1e-9)
+    reach = ENTRY_ERROR * np.maximum(np.maximum(np.abs(low), np.abs(high)), 1e-9)
     # Whatever lies within a declared bound is vouched for.
     floor, ceiling = np.where(np.abs(bounds) < UNLIMITED, bounds, [-reach, reach])
     limits = np.array([floor, low, high, ceiling])

@@ -60,7 +60,9 @@ def select(facts: Facts, options: FitOptions) -> Steps[Outcome]:
     starts, solved, bends = yield from together(opening)
     entries = entries_for(facts, options, starts)[: None if measurable else 1]
     entries += [Entry("macomss", "MACOMSS", [], solved)] if solved else []
-    best, errors = yield from _race(facts, entries)
+    # Cross-validation is for small tables, whose rounds are cheap and leave those of the corrections spare.
+    rounds = _TRIAL_ROUNDS + (4 if facts.folds.cross else 0)
+    best, errors = yield from race(facts, entries, trial_rounds=rounds, more_rounds=_TRAINING_ROUNDS)
     winner = chosen = entries[best]
 
     finalists = [winner.score(facts, _VALIDATING, calibrating=True)]
@@ -87,20 +89,20 @@ def select(facts: Facts, options: FitOptions) -> Steps[Outcome]:
     )
 
 
-def _race(facts: Facts, entries: list[Entry]) -> Steps[tuple[int, list[float | None]]]:
+def race(
+    facts: Facts, entries: list[Entry], *, trial_rounds: int, more_rounds: int
+) -> Steps[tuple[int, list[float | None]]]:
     """A few rounds for every candidate, then more for the best one alone."""
-    # Cross-validation is for small tables, whose rounds are cheap and leave those of the corrections spare.
-    rounds = _TRIAL_ROUNDS + (4 if facts.folds.cross else 0)
-    yield from together([each.run("Trying candidates", rounds) for e in entries for each in e.iterations])
+    yield from together(
+        [each.run("Trying candidates", trial_rounds) for e in entries for each in e.iterations]
+    )
     trials = yield from together([e.score(facts, "Comparing candidates", calibrating=False) for e in entries])
     errors = [trial.overall(facts) for trial in trials]
     # MACOMSS cannot be corrected, so it has to win clearly. The rounding gives a tie to the earlier
     # candidate, whatever the last bits are.
     handicaps = [1.0 if entry.iterations else 1.02 for entry in entries]
     best = min(range(len(entries)), key=lambda at: round((errors[at] or 0.0) * handicaps[at], 7))
-    yield from together(
-        [each.run("Training the best", _TRAINING_ROUNDS) for each in entries[best].iterations]
-    )
+    yield from together([each.run("Training the best", more_rounds) for each in entries[best].iterations])
     return best, errors
 
 

@@ -31,6 +31,10 @@ class Reading(Frozen):
         modelled = (self.layout[place] for place in self.places)
         return tuple(LocalColumn(name=column.name, labels=column.labels or None) for column in modelled)
 
+    @property
+    def has_ids(self) -> bool:
+        return any(column.role == "id" for column in self.layout)
+
     def parse(self, frame: pl.DataFrame) -> tuple[Floats, States]:
         """The value and the state of each cell in the modelled columns, as rows × columns."""
         if frame.columns != [column.source for column in self.layout]:

@@ -18,16 +18,21 @@ class Calibration(Frozen):
     variance: Matrix  # patterns × places: what the model claimed for z in the held-out cells, on average
     uses_mean: FlagMatrix  # patterns × places
 
-    def for_cells(self, pattern: int, variance: Floats, level: float) -> tuple[Floats, Floats]:
-        """The standard error's factor and half an interval, for cells whose z has this variance."""
+    def of(self, pattern: int) -> "Calibration":
+        """For one pattern alone."""
+        return Calibration(**{name: array[pattern : pattern + 1] for name, array in self})
+
+    def for_cells(self, variance: Floats, level: float) -> tuple[Floats, Floats]:
+        """The standard error's factor and half an interval, for the first pattern's cells of this
+        variance."""
         normal = float(ndtri(0.5 + level / 2))
         position = float(np.interp(normal, ndtri(0.5 + LEVELS / 2), np.arange(len(LEVELS))))
-        low, widths = min(int(position), len(LEVELS) - 2), self.widths[pattern]
+        low, widths = min(int(position), len(LEVELS) - 2), self.widths[0]
         width = widths[:, low] + (position - low) * (widths[:, low + 1] - widths[:, low])
         # That the model was too modest about easy cells says nothing of a far harder one.
-        alike = np.minimum(2 * self.variance[pattern] / variance, 1.0)
+        alike = np.minimum(2 * self.variance[0] / variance, 1.0)
 
         def faded(factor: Floats) -> Floats:
             return np.asarray(np.sqrt(np.maximum(factor**2, 1 + (factor**2 - 1) * alike)))
 
-        return faded(self.se_factor[pattern]), normal * faded(width / normal)
+        return faded(self.se_factor[0]), normal * faded(width / normal)

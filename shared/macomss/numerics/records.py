@@ -83,11 +83,18 @@ def kind_of(data: bytes, *, expected: str) -> str:
     return _open(data, expected)[0]
 
 
+def as_json(data: bytes) -> str:
+    """Any record, with its arrays written out, for a person to audit."""
+    kind, version, body = _open(data, "record")
+    return json.dumps({"kind": kind, "version": version, "body": body}, default=lambda array: array.tolist())
+
+
 def unpack(shape: type[Record], data: bytes, *, kind: str, version: int) -> Record:
+    """`version` is the newest that is known. Each earlier one only lacks fields."""
     found_kind, found_version, body = _open(data, kind)
     if found_kind != kind:
         raise FormatError(f"Expected a macomss {kind}, but found a {found_kind[:40]}.")
-    if found_version != version:
+    if not 1 <= found_version <= version:
         raise FormatError(
             f"This {kind} has format {found_version}, and this release reads {version}. Upgrade macomss."
         )

@@ -36,6 +36,12 @@ def spectrum(matrix: Floats) -> Floats:
     return np.asarray(np.linalg.eigvalsh(matrix)[::-1], np.float64)
 
 
+def inverse_root(matrix: Floats) -> Floats:
+    """The symmetric one, of a positive definite matrix."""
+    values, vectors = np.linalg.eigh(matrix)
+    return np.asarray((vectors / np.sqrt(values)) @ vectors.T)
+
+
 def leading_eigen(matrix: Floats) -> tuple[Floats, Floats]:
     """Eigenvalues from the largest down and their vectors, without the null directions."""
     values, vectors = np.linalg.eigh(matrix)

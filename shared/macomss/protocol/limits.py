@@ -1,6 +1,7 @@
 """The protocol's version, and the limits that both sides enforce."""
 
-PROTOCOL = 1
+PROTOCOL = 1  # of the routes and the signatures, which every release shares
+RUN_PROTOCOL = 2  # the newest that a run can use. Release 0.1 knows only 1
 
 MAX_MESSAGE_BYTES = 16 << 20  # a JSON body
 MAX_ARRAY_BYTES = 1 << 30  # a request, a share or a model
@@ -10,3 +11,8 @@ SIGNATURE_SECONDS = 300.0  # how long a signed request stays valid
 
 FAILED_LOG_INS = 10  # wrong tokens from one address ...
 FAILED_LOG_IN_SECONDS = 60.0  # ... within this time lock it out
+
+
+def run_protocol(release: str) -> int:
+    """The newest that an agent of this release can take part in."""
+    return 1 if release.startswith("0.1.") else RUN_PROTOCOL

@@ -34,7 +34,7 @@ class ExpectedGram(Question):
         local = self.fit.at(site.places)
 
         def work(z: Floats, seen: Bools) -> Terms:
-            x, uncertainty = local.complete(z, seen)
+            x, uncertainty = local.complete(z, seen, np.ones(len(z)))
             return np.array(float(len(x))), x.sum(axis=0), x.T @ x + uncertainty
 
         rows, first, second = site.add(work, self.parts)

@@ -18,6 +18,10 @@ class Total:
     sites: tuple[str, ...]  # who contributes
 
 
+def total_name(index: int, statistic: str, name: str) -> str:
+    return f"{index}/{statistic}/{name}"
+
+
 class Question(Frozen):
     """One statistic with its parameters. No total's shape depends on a number of rows."""
 

@@ -13,7 +13,7 @@ from macomss.statistics.errors import BorrowedBlankErrors, HeldOutErrors
 from macomss.statistics.expectations import ExpectedGram, FactorMoments
 from macomss.statistics.folds import Folds
 from macomss.statistics.products import Gram, Pairwise, Sketch
-from macomss.statistics.question import Total
+from macomss.statistics.question import Total, total_name
 from macomss.statistics.residuals import BasisMoments, CurveMoments, ShapeSums
 
 Statistic = (
@@ -67,19 +67,14 @@ class Request(Frozen):
 
     def totals(self) -> dict[str, Total]:
         return {
-            total_name(index, question, name): total
+            total_name(index, question.statistic, name): total
             for index, question in enumerate(self.questions)
             for name, total in question.totals(self.layout, self.folds).items()
         }
 
+    def to_bytes(self) -> bytes:
+        return pack(self, kind="request", version=_FORMAT)
 
-def total_name(index: int, question: Statistic, name: str) -> str:
-    return f"{index}/{question.statistic}/{name}"
-
-
-def encode_request(request: Request) -> bytes:
-    return pack(request, kind="request", version=_FORMAT)
-
-
-def decode_request(data: bytes) -> Request:
-    return unpack(Request, data, kind="request", version=_FORMAT)
+    @classmethod
+    def from_bytes(cls, data: bytes) -> "Request":
+        return unpack(cls, data, kind="request", version=_FORMAT)

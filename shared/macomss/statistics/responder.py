@@ -15,7 +15,8 @@ from macomss.numerics.arrays import Sums
 from macomss.numerics.parallel import serial_blas
 from macomss.numerics.records import pack
 from macomss.statistics.column_sums import Counts, Magnitudes, Moments
-from macomss.statistics.request import Request, total_name
+from macomss.statistics.question import total_name
+from macomss.statistics.request import Request
 from macomss.statistics.site_rows import SiteRows
 
 
@@ -54,7 +55,7 @@ class Responder:
                         sums = question.answer(rows)
                 except np.linalg.LinAlgError:
                     raise FormatError("The request's covariance is not positive definite.") from None
-                share |= {total_name(index, question, name): value for name, value in sums.items()}
+                share |= {total_name(index, question.statistic, name): value for name, value in sums.items()}
         return share
 
     def _pin(self, what: str, value: BaseModel) -> bool:
@@ -69,21 +70,26 @@ class Responder:
 
     def _open(self, request: Request) -> SiteRows:
         layout, offer = request.layout, self._offer
-        if self._site not in layout.sites:
-            raise PolicyError(f"The request does not list {self._site}.")
-        released = {
-            column.name: column.labels if column.labels is not None else column.codes
-            for column in offer.columns
-            if not column.withheld
-        }
-        placement = Placement(layout, self._table.columns, released)
-        self._check_columns(layout, placement)
+        placement = offered_placement(self._site, self._table, layout, offer)
         return SiteRows(self._site, self._table, layout, request.folds, placement, offer.smallest_cell)
 
-    def _check_columns(self, layout: Layout, placement: Placement) -> None:
-        listed = np.flatnonzero(layout.patterns[layout.pattern_of[self._site]])
-        if not len(listed) or not np.array_equal(listed, np.sort(placement.places)):
-            raise PolicyError(f"The request lists other columns for {self._site} than the site offered.")
+
+def offered_placement(
+    site: str, table: Table, layout: Layout, offer: Offer, *, any_level: bool = False
+) -> Placement:
+    """Of the columns that the site offered and, unless `any_level`, of the levels that it offered."""
+    if site not in layout.sites:
+        raise PolicyError(f"The request does not list {site}.")
+    released = {
+        column.name: None if any_level else column.labels if column.labels is not None else column.codes
+        for column in offer.columns
+        if not column.withheld
+    }
+    placement = Placement(layout, table.columns, released)
+    listed = np.flatnonzero(layout.patterns[layout.pattern_of[site]])
+    if not len(listed) or not np.array_equal(listed, np.sort(placement.places)):
+        raise PolicyError(f"The request lists other columns for {site} than the site offered.")
+    return placement
 
 
 def _digest(what: str, value: BaseModel) -> str:

@@ -6,6 +6,7 @@ import time
 from fastapi import HTTPException
 from starlette.concurrency import run_in_threadpool
 
+from macomss.filling.site_model import merged_summary
 from macomss.protocol.wire.from_site import RunWish
 from macomss.protocol.wire.to_site import RunStatus
 from macomss_site.messages import ModelView, TrustReport
@@ -50,7 +51,7 @@ async def newest(site: Site, study: str, newer_than: int, wait: float) -> ModelV
 def trust(site: Site, study: str, version: int | None) -> TrustReport:
     view = _view(site, study, version)
     model = site.models.open(study, view.version)
-    summary = model.model.summary
+    summary = merged_summary([model])
     return TrustReport(
         **dict(view),
         trust=tuple(entry for entry in summary.trust if entry.site == site.name),

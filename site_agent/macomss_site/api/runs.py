@@ -9,7 +9,7 @@ from macomss.protocol.wire.from_site import RunWish
 from macomss.protocol.wire.to_site import RunStatus
 from macomss_site.api import run_control
 from macomss_site.api.parameters import StudyName, Version, Wait, site_of
-from macomss_site.messages import ModelView, TrustReport
+from macomss_site.messages import BudgetView, ModelView, TrustReport
 
 router = APIRouter(prefix="/v1/studies/{study}", tags=["runs"])
 
@@ -46,3 +46,15 @@ async def newest_model(
 def trust_report(request: Request, study: StudyName, version: Version = None) -> TrustReport:
     """How well each column is filled at this site, by held-out error."""
     return run_control.trust(site_of(request), study, version)
+
+
+@router.get("/budget")
+def budget(request: Request, study: StudyName) -> BudgetView:
+    """What a private run of the present table would spend, and what is left."""
+    return site_of(request).budget(study)
+
+
+@router.post("/release-anew", status_code=204)
+def release_anew(request: Request, study: StudyName) -> None:
+    """Have the next private run release the table anew, and spend budget, however little has changed."""
+    site_of(request).release_anew(study)

@@ -23,6 +23,7 @@ def studies(site: Site) -> list[StudyView]:
         StudyView(
             name=study.name,
             sites=study.sites,
+            epsilon=study.epsilon,
             rows=record.rows if (record := site.tables.record(study.name)) else None,
             versions=tuple(model.version for model in site.models.records(study.name)),
         )

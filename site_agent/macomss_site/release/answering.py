@@ -6,16 +6,22 @@ import numpy as np
 
 from macomss.columns.resolve import resolve
 from macomss.errors import FormatError
+from macomss.fitting.rounds import Answers
+from macomss.numerics.records import kind_of
 from macomss.protocol.secure.keys import digest
 from macomss.protocol.secure.shares import Masker, Total, check_totals
 from macomss.protocol.wire.exposure import column_holders, exposed, some
 from macomss.protocol.wire.from_site import SignedOffer
 from macomss.protocol.wire.signing import open_offer
-from macomss.statistics import Request, Responder, decode_request
+from macomss.statistics import Request, Responder
+from macomss.statistics.private.request import KIND, PrivateRequest
+from macomss.statistics.private.responder import PrivateResponder
+from macomss_site.release.budget import Budget
 from macomss_site.release.history import History
 from macomss_site.release.ledger import Ledger, Release, ReleasedTotal
 from macomss_site.release.participant import Participant
 from macomss_site.release.policy import RuleError
+from macomss_site.release.private_releases import RunAccount
 from macomss_site.release.run_folder import RunFolder
 from macomss_site.store.state import read_record
 
@@ -44,7 +50,16 @@ class Answerer:
         self._check_contributors("columns", self._columns)
         self._offer = terms[site.name].offer
         self._table = folder.snapshot(site.tables)
-        self._responder = Responder(site.name, self._table, self._offer, folder.pins())
+        self._key = terms[site.name].exchange_key
+        self._responder: Responder | PrivateResponder
+        if spec.epsilon is None:
+            self._responder = Responder(site.name, self._table, self._offer, folder.pins())
+        else:
+            releases = site.private_releases(spec.study, self._table, spec.table_schema, spec.epsilon)
+            account = RunAccount(releases, self._key)
+            self._responder = PrivateResponder(
+                site.name, releases.patients, self._offer, releases.rho, account
+            )
         self._masker = Masker(
             site.name,
             folder.secret_file.read_bytes(),
@@ -67,12 +82,19 @@ class Answerer:
         earlier = self._released.get(number)
         if earlier is not None:
             return self._again(earlier, number, data), earlier.digest
-        request = decode_request(data)
+        request = self._read(data)
         share = self._compute(number, request, data)
         self._record(number, request, data, share)
         return share, self._released[number].digest
 
-    def _compute(self, number: int, request: Request, data: bytes) -> bytes:
+    def _read(self, data: bytes) -> Request | PrivateRequest:
+        if self._spec.epsilon is None:
+            return Request.from_bytes(data)
+        if kind_of(data, expected="request") != KIND:
+            raise RuleError("It was asked for an exact statistic in a private study.", _REPEAT)
+        return PrivateRequest.from_bytes(data)
+
+    def _compute(self, number: int, request: Request | PrivateRequest, data: bytes) -> bytes:
         # Who contributes to each total follows from this table, so it must be the one that the sites signed.
         told, signed = request.layout, self._layout
         if (told.sites, told.names) != (signed.sites, signed.names) or not np.array_equal(
@@ -82,11 +104,12 @@ class Answerer:
         totals = request.totals()
         check_totals(totals, self._spec.sites)
         self._check_contributors("totals", {name: total.sites for name, total in self._own(totals).items()})
-        return self._masker.share(self._responder.answer(request), totals, number=number, request=data)
+        responder: Answers = self._responder
+        return self._masker.share(responder.answer(request), totals, number=number, request=data)
 
-    def _record(self, number: int, request: Request, data: bytes, share: bytes) -> None:
+    def _record(self, number: int, request: Request | PrivateRequest, data: bytes, share: bytes) -> None:
         first = not self._released
-        if first:
+        if first and self._spec.epsilon is None:
             columns = [column.name for column in self._offer.columns if not column.withheld]
             History(self._site.state).record(self._table, columns, self._policy)
         release = Release(
@@ -104,9 +127,18 @@ class Answerer:
             ),
             exposed_columns=exposed(self._columns.items()) if first else (),
         )
-        self._folder.keep_pins(self._responder.pins)
+        if isinstance(self._responder, Responder):
+            self._folder.keep_pins(self._responder.pins)
+        else:
+            account = Budget(self._site.state).read()
+            costs = {
+                "epsilon": self._spec.epsilon,
+                "run_cost": account.runs.get(self._key, 0.0),
+                "spent": account.total,
+            }
+            release = release.model_copy(update=costs)
         self._folder.keep_share(number, share)
-        self._ledger.append(release)
+        self._ledger.append(release, data)
         self._released[number] = release
 
     def _again(self, earlier: Release, number: int, data: bytes) -> bytes:
@@ -114,7 +146,7 @@ class Answerer:
             raise RuleError(f"It was sent two different requests for round {number}.", _REPEAT)
         share = self._folder.share(number)
         if share is None or digest(share) != earlier.digest:
-            share = self._compute(number, decode_request(data), data)
+            share = self._compute(number, self._read(data), data)
             if digest(share) != earlier.digest:
                 raise RuleError(
                     f"It cannot reproduce its share of round {number}, and a mask must never cover two.",

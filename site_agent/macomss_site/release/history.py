@@ -1,4 +1,5 @@
-"""The tables that the site has released sums of, in any study, so that no two differ by only a few rows.
+"""The tables that the site has released exact sums of, in any study, so that no two differ by only a few
+rows.
 
 Of each it keeps a 64-bit hash for every row, over the columns that were released.
 """
@@ -11,7 +12,7 @@ import numpy as np
 import safetensors.numpy
 
 from macomss.columns.names import match
-from macomss.numerics.arrays import Keys
+from macomss.numerics.arrays import Ints, Keys
 from macomss.options import Frozen
 from macomss.protocol.secure.files import locked, write_private
 from macomss.protocol.secure.keys import digest
@@ -84,7 +85,7 @@ class History:
             write_record(self._runs_file, _RecentRuns(started=others | {key: now}))
 
 
-def changed_rows(before: Keys, after: Keys) -> int:
+def changed_rows(before: Keys | Ints, after: Keys | Ints) -> int:
     """Rows added or rows removed, whichever is more. An edited row is one of each."""
     _, places = np.unique(np.concatenate([before, after]), return_inverse=True)
     surplus = np.bincount(places, weights=np.repeat([-1.0, 1.0], [len(before), len(after)]))

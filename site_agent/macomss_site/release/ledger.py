@@ -2,15 +2,18 @@
 
 Each line is {"hash": H, "entry": E}, where H is the SHA-256 of E's text and E holds the H of the line before.
 The head, a second file, names the last line, so that cutting off the end shows too.
+Each request is kept beside the ledger, under the hash that its entry gives.
 """
 
+import gzip
 import os
+import zlib
 from collections.abc import Iterator
 from datetime import UTC, datetime
 from typing import BinaryIO, Literal
 
 from macomss.errors import FormatError
-from macomss.options import Frozen
+from macomss.options import Frozen, added
 from macomss.protocol.secure.files import locked, storing, write_private
 from macomss.protocol.secure.keys import digest
 from macomss.protocol.wire.exposure import Exposure
@@ -31,23 +34,26 @@ class ReleasedTotal(Frozen):
 
 
 class Release(Frozen):
-    kind: Literal["offer", "share", "receipt", "refusal"]
+    kind: Literal["hold", "offer", "share", "receipt", "refusal"]
     study: str | None
     run: str
     digest: str  # SHA-256 of the message's body
     bytes: int
     round: int | None = None
-    request: str | None = None  # SHA-256 of the request that a share answers
+    request: str | None = None  # SHA-256 of the request that was answered or refused, which is kept whole
     statistics: tuple[str, ...] = ()
     totals: tuple[ReleasedTotal, ...] = ()
     columns: tuple[str, ...] = ()  # those released, for an offer; those shifted, for a receipt
     withheld: tuple[str, ...] = ()
     exposed_columns: tuple[Exposure, ...] = ()  # with a run's first share
-    text: str | None = None  # of a refusal
+    text: str | None = None  # of a hold or a refusal
+    epsilon: float | None = added(None)  # of a private run
+    run_cost: float | None = added(None)  # as ρ: what the run has cost each patient in it so far
+    spent: float | None = added(None)  # as ρ: all of the site's private releases so far
 
 
 class Entry(Frozen):
-    version: Literal[1] = 1
+    version: Literal[1, 2] = 2
     number: int
     at: datetime
     previous: str
@@ -64,7 +70,13 @@ class Ledger:
         self.file = state.folder / "ledger.jsonl"
         self._head_file, self._lock = state.folder / "ledger.head", state.lock("ledger")
 
-    def append(self, release: Release) -> None:
+        self._requests = state.folder / "requests"
+
+    def append(self, release: Release, request: bytes | None = None) -> None:
+        if request is not None and not (path := self._requests / f"{digest(request)}.gz").exists():
+            write_private(
+                path, gzip.compress(request, compresslevel=1 if len(request) < 1 << 20 else 0, mtime=0)
+            )
         with locked(self._lock), storing(self.file):
             head = self._head()
             if not self._head_file.exists():
@@ -91,10 +103,27 @@ class Ledger:
         """Every entry, each checked against the chain. Read to the end, this verifies the ledger."""
         return (entry for entry, _ in self._walk())
 
+    def request(self, entry: Entry) -> bytes | None:
+        """The request that an entry answers. Entries of version 1 have only its hash."""
+        if entry.version == 1 or entry.release.request is None:
+            return None
+        try:
+            data = gzip.decompress((self._requests / f"{entry.release.request}.gz").read_bytes())
+        except (OSError, EOFError, zlib.error):
+            data = b""
+        if digest(data) != entry.release.request:
+            raise self._damaged(
+                f"The request of entry {entry.number}, in {self._requests.name}, is missing or changed"
+            )
+        return data
+
+    def spent(self) -> float:
+        return max((entry.release.spent or 0.0 for entry in self.entries()), default=0.0)
+
     def verify(self) -> Head:
         last = Head()
-        for _, last in self._walk():  # noqa: B007
-            pass
+        for entry, last in self._walk():  # noqa: B007
+            self.request(entry)
         return last
 
     def _walk(self) -> Iterator[tuple[Entry, Head]]:

@@ -17,7 +17,7 @@ from macomss.protocol.wire import signing
 from macomss.protocol.wire.address import Address
 from macomss.protocol.wire.fields import parse
 from macomss.protocol.wire.from_site import Hold, NewKey, Receipt, Refusal, RunWish, SignedOffer
-from macomss.protocol.wire.to_site import Agenda, Offers, RunStatus, Studies, Task, Welcome
+from macomss.protocol.wire.to_site import Agenda, LastOffer, Offers, RunStatus, Studies, Task, Welcome
 
 Reply = TypeVar("Reply", bound=BaseModel)
 
@@ -69,6 +69,9 @@ class Link:
 
     def offers(self, run: str) -> Offers:
         return _read(Offers, self._call("GET", f"runs/{run}/offers", limit=_LIST_BYTES))
+
+    def last_offer(self) -> LastOffer:
+        return _read(LastOffer, self._call("GET", "last-offer", limit=_LIST_BYTES))
 
     def request(self, run: str, number: int) -> bytes:
         return self._call("GET", f"runs/{run}/rounds/{number}/request", limit=MAX_ARRAY_BYTES)

@@ -1,13 +1,16 @@
 """A site's entry into a run: check the roster, freeze the table, apply the policy, sign the offer."""
 
+from macomss.columns.offer import Offer
 from macomss.errors import FormatError
+from macomss.protocol.limits import RUN_PROTOCOL
 from macomss.protocol.secure.files import write_private
 from macomss.protocol.secure.keys import digest
 from macomss.protocol.secure.shares import exchange_key, new_secret
 from macomss.protocol.wire.fields import parse
-from macomss.protocol.wire.from_site import Declaration, Hold, SignedOffer
+from macomss.protocol.wire.from_site import Declaration, Hold, SignedOffer, Spending
 from macomss.protocol.wire.signing import sign_offer
 from macomss.protocol.wire.to_site import Peer, RunSpec
+from macomss_site.release.forgotten import charge_forgotten
 from macomss_site.release.history import History
 from macomss_site.release.ledger import Ledger, Release
 from macomss_site.release.participant import Participant
@@ -31,20 +34,24 @@ def prepare_offer(site: Participant, folder: RunFolder) -> SignedOffer | Hold:
         _check_roster(site, parse(RunSpec, data, what="The run's specification"), folder.run, policy)
         write_private(folder.spec_file, data, durable=False)
     spec = folder.spec()
-    screening = read_record(Screening, folder.screening_file) or _freeze(site, folder, spec, policy)
-    if screening is None:
+    if spec.epsilon is None and policy.exact == "never":
+        raise RuleError("Its policy allows no exact run.", "Make the study private, with --epsilon.")
+    frozen = folder.screening_file if spec.epsilon is None else folder.outlook_file
+    if not (frozen.exists() or _freeze(site, folder, spec, policy)):
         return Hold(reason="table")
     decision = folder.decision()
-    if decision is None and policy.approval == "manual":
+    if decision is None and (policy.approval == "manual" or (spec.epsilon is None and policy.exact == "ask")):
         return Hold(reason="approval")
     if decision is not None and decision.verdict == "declined":
         raise RuleError("Its operator declined the run.", "Ask that site's operator why.")
-    return _sign(site, folder, spec, screening, policy)
+    return _sign(site, folder, spec, policy)
 
 
 def _check_roster(site: Participant, spec: RunSpec, run: str, policy: Policy) -> None:
     if spec.run != run or Peer(name=site.name, key=site.state.identity().public) not in spec.roster:
         raise FormatError("The run's specification does not list this site with its own key.")
+    if spec.protocol > RUN_PROTOCOL:
+        raise RuleError("The run needs a newer release of macomss.", "Have its operator upgrade macomss.")
     if len(spec.roster) < policy.fewest_sites:
         raise RuleError(
             f"Its policy wants at least {policy.fewest_sites} sites in a run.",
@@ -53,31 +60,58 @@ def _check_roster(site: Participant, spec: RunSpec, run: str, policy: Policy) ->
     Peers(site.state).check([peer for peer in spec.roster if peer.name != site.name], policy)
 
 
-def _freeze(site: Participant, folder: RunFolder, spec: RunSpec, policy: Policy) -> Screening | None:
+def _freeze(site: Participant, folder: RunFolder, spec: RunSpec, policy: Policy) -> bool:
+    """Whether there is a table to freeze."""
     record = site.tables.freeze(spec.study, folder.table)
     if record is None:
-        return None
+        return False
     if record.study_schema != spec.table_schema:
         raise RuleError(
             "Its table was loaded under another schema than the run's.",
             "Have its operator load the table again, then repeat the run.",
         )
     table = folder.snapshot(site.tables)
-    screening = screen(table, policy)
-    History(site.state).check(table, policy)
-    write_record(folder.screening_file, screening, durable=False)
-    return screening
+    if spec.epsilon is None:
+        screening = screen(table, policy)
+        History(site.state).check(table, policy)
+        write_record(folder.screening_file, screening, durable=False)
+    else:  # no rule may look at the rows here, since a refusal would tell of them
+        releases = site.private_releases(spec.study, table, spec.table_schema, spec.epsilon)
+        charge_forgotten(site)
+        write_record(folder.outlook_file, releases.outlook(releases.budget.read()), durable=False)
+    return True
 
 
-def _sign(
-    site: Participant, folder: RunFolder, spec: RunSpec, screening: Screening, policy: Policy
-) -> SignedOffer:
+def _private_offer(
+    site: Participant, folder: RunFolder, spec: RunSpec, epsilon: float, key: str
+) -> tuple[Offer, Spending, dict[str, float]]:
+    releases = site.private_releases(spec.study, folder.snapshot(site.tables), spec.table_schema, epsilon)
+    offer, account = releases.offer(key), releases.budget.read()
+    cost = account.runs.get(key, 0.0)
+    coming = releases.rho - cost if cost else 0.0
+    spending = Spending(
+        budget=site.policy().patient_budget, spent=account.total + coming, offers=account.offers
+    )
+    return offer, spending, {"epsilon": epsilon, "run_cost": cost, "spent": account.total}
+
+
+def _sign(site: Participant, folder: RunFolder, spec: RunSpec, policy: Policy) -> SignedOffer:
     if not folder.secret_file.exists():
         write_private(folder.secret_file, new_secret(), durable=False)
     key = exchange_key(folder.secret_file.read_bytes())
     History(site.state).count_run(key, policy)
+    costs: dict[str, float]
+    if spec.epsilon is None:
+        screening = parse(Screening, folder.screening_file.read_bytes(), what="The run's screening")
+        offer, spending, costs = screening.offer, None, {}
+    else:
+        offer, spending, costs = _private_offer(site, folder, spec, spec.epsilon, key)
     declaration = Declaration(
-        site=site.name, spec=digest(folder.spec_file.read_bytes()), exchange_key=key, offer=screening.offer
+        site=site.name,
+        spec=digest(folder.spec_file.read_bytes()),
+        exchange_key=key,
+        offer=offer,
+        spending=spending,
     )
     signed = sign_offer(site.state.identity(), declaration)
     body = signed.model_dump_json().encode()
@@ -88,9 +122,9 @@ def _sign(
             run=spec.run,
             digest=digest(body),
             bytes=len(body),
-            columns=screening.released,
-            withheld=tuple(screening.withheld),
-        )
+            columns=tuple(column.name for column in offer.columns if not column.withheld),
+            withheld=tuple(column.name for column in offer.columns if column.withheld),
+        ).model_copy(update=costs)
     )
     write_record(folder.offer_file, signed, durable=False)
     return signed

@@ -12,10 +12,11 @@ from macomss.protocol.secure.files import StorageError
 from macomss.protocol.secure.fixed import RangeError
 from macomss.protocol.secure.keys import digest
 from macomss.protocol.wire.address import RefusedError, UnreachableError
-from macomss.protocol.wire.from_site import Hold, Receipt, Refusal
+from macomss.protocol.wire.from_site import Hold, Receipt, Refusal, Spending
 from macomss.protocol.wire.to_site import Task
 from macomss_site.release.answering import Answerer
 from macomss_site.release.backoff import Backoff
+from macomss_site.release.budget import Budget
 from macomss_site.release.ledger import Ledger, LedgerError, Release
 from macomss_site.release.offering import prepare_offer
 from macomss_site.release.participant import Participant
@@ -38,6 +39,8 @@ class Participation:
         self._resumed = self._folder.path.exists()
         self._answerer: Answerer | None = None
         self._refusal: Refusal | None = None
+        self._request: bytes | None = None  # while it is being answered
+        self._entered = False  # whether the ledger has the refusal
         self.ended = threading.Event()  # set when the coordinator no longer lists the run
 
     def follow(self) -> None:
@@ -50,7 +53,7 @@ class Participation:
                 elif task.action != "wait":
                     self._attempt(task)
                 backoff.reset()
-            except MacomssError:
+            except (MacomssError, OSError):
                 backoff.pause()  # the agent's own loop reports why, and notices a run that has ended
         self._answerer = None
         self._folder.discard()
@@ -66,6 +69,12 @@ class Participation:
             if isinstance(error, RefusedError) and error.status in (401, 403, 404, 409, 429):
                 raise  # about the moment, not the message
             self._refusal = self._refuse(error)
+        if not self._entered:  # an error here sends nothing, and the attempt is repeated
+            text = f"{self._refusal.cause} {self._refusal.cure}"
+            self._enter(
+                self._refusal, kind="refusal", text=text, request=self._request and digest(self._request)
+            )
+            self._entered = True
         return self._site.link.send_refusal(self._run, self._refusal)
 
     def _perform(self, task: Task) -> None:
@@ -74,22 +83,35 @@ class Participation:
             self._offer()
         elif task.action == "share":
             self._answerer = self._answerer or Answerer(self._site, self._folder, resumed=self._resumed)
-            share, share_digest = self._answerer.share(task.round, link.request(self._run, task.round))
+            self._request = link.request(self._run, task.round)
+            share, share_digest = self._answerer.share(task.round, self._request)
+            self._request = None
             link.send_share(self._run, task.round, share, share_digest)
             log.info("share sent", extra={"run": self._run, "round": task.round, "bytes": len(share)})
         else:
             self._answerer = None
             shifted = self._collect(self._site, self._folder, task.version, link.model(self._run))
-            receipt = Receipt(shifted=shifted)
-            self._enter(receipt, kind="receipt", columns=shifted)
+            receipt = (
+                Receipt(shifted=shifted) if self._folder.spec().epsilon is None else self._private_receipt()
+            )
+            self._enter(receipt, kind="receipt", columns=receipt.shifted)
             link.send_receipt(self._run, receipt)
             log.info("model stored", extra={"run": self._run, "version": task.version})
+
+    def _private_receipt(self) -> Receipt:
+        account = Budget(self._site.state).read()
+        return Receipt(
+            spending=Spending(
+                budget=self._site.policy().patient_budget, spent=account.total, offers=account.offers
+            )
+        )
 
     def _offer(self) -> None:
         reported = None
         while isinstance(outcome := prepare_offer(self._site, self._folder), Hold):
             if outcome != reported:
                 log.info("the run waits for this site", extra={"run": self._run, "needs": outcome.reason})
+                self._enter(outcome, kind="hold", text=outcome.reason)
                 self._site.link.send_hold(self._run, reported := outcome)
             if self.ended.wait(_HOLD_SECONDS):
                 return
@@ -101,9 +123,8 @@ class Participation:
         refusal = self._in_safe_words(error)
         fields = {"run": self._run, "cause": refusal.cause, "cure": refusal.cure}
         log.error("run refused", extra=fields, exc_info=not isinstance(error, MacomssError))
-        with suppress(MacomssError, OSError):  # a full disk must not keep the site from saying so
+        with suppress(MacomssError, OSError):
             write_record(self._folder.refusal_file, refusal)
-            self._enter(refusal, kind="refusal", text=f"{refusal.cause} {refusal.cure}")
         return refusal
 
     def _in_safe_words(self, error: Exception) -> Refusal:
@@ -129,4 +150,4 @@ class Participation:
         body = message.model_dump_json().encode()
         study = self._folder.spec().study if self._folder.spec_file.exists() else None
         entry = {"study": study, "run": self._run, "digest": digest(body), "bytes": len(body), **details}
-        Ledger(self._site.state).append(Release.model_validate(entry))
+        Ledger(self._site.state).append(Release.model_validate(entry), self._request)

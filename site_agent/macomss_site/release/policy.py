@@ -8,7 +8,7 @@ from typing import Literal
 from pydantic import Field
 
 from macomss.errors import FormatError, InputError, PolicyError
-from macomss.options import MAX_SITES, Frozen
+from macomss.options import MAX_SITES, Epsilon, Frozen
 from macomss.protocol.limits import MAX_ROUNDS
 from macomss.protocol.wire.fields import build
 
@@ -16,7 +16,10 @@ ANNOTATED_POLICY = Path(__file__).with_name("policy.toml")
 
 
 class Policy(Frozen):
-    version: Literal[1] = 1
+    version: Literal[1, 2] = 2
+    exact: Literal["never", "ask", "allow"] = "ask"
+    patient_budget: Epsilon = 10.0
+    release_after: float = Field(default=0.2, gt=0)
     smallest_cell: int = Field(default=10, ge=1, le=10**6)
     fewest_rows: int = Field(default=20, ge=0)
     fewest_rows_per_column: float = Field(default=1.0, ge=0)
@@ -49,6 +52,8 @@ def load_policy(path: Path) -> Policy:
         raise InputError(f"The policy {path} cannot be read: {error.strerror}.") from None
     except ValueError as error:
         raise InputError(f"The policy {path} is not valid TOML: {error}.") from None
-    if isinstance(version := content.get("version"), int) and version > 1:
+    if isinstance(version := content.get("version"), int) and version > 2:
         raise FormatError(f"The policy {path} is for a newer release of macomss. Upgrade macomss.")
+    if version in (None, 1):  # written when every run was exact
+        content = {"version": 1, "exact": "allow"} | content
     return build(Policy, InputError, f"The policy {path}", **content)

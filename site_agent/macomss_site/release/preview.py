@@ -1,22 +1,36 @@
 """What a run would release, for the operator to read beforehand. Nothing is sent."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
+from macomss.columns.census import make_offer, take_census
 from macomss.columns.offer import Offer
+from macomss.columns.schema import Schema
 from macomss.errors import FederationError, InputError
+from macomss.fitting.private.offers import forecast
 from macomss.options import FitOptions
 from macomss.protocol.secure.keys import digest
 from macomss.protocol.wire.exposure import Exposure, column_holders, exposed
 from macomss.protocol.wire.signing import open_offer
 from macomss.protocol.wire.to_site import Study
+from macomss_site.messages import BudgetView
 from macomss_site.release.history import History
+from macomss_site.release.ledger import Ledger
 from macomss_site.release.participant import Participant
 from macomss_site.release.policy import Policy
 from macomss_site.release.run_folder import RunFolder, waiting_run
 from macomss_site.release.screening import Screening, screen
 from macomss_site.store.state import read_record
+from macomss_site.tables import Snapshot
+
+
+@dataclass(frozen=True)
+class PrivatePreview:
+    outlook: BudgetView
+    columns: tuple[str, ...]
+    withheld: tuple[str, ...]
+    forecast: tuple[str, ...]  # what the noise will cost, if the peers are like this site
 
 
 @dataclass(frozen=True)
@@ -26,7 +40,8 @@ class Preview:
     peers: tuple[str, ...]
     options: FitOptions
     policy: Policy
-    screening: Screening
+    screening: Screening | None  # of an exact run
+    private: PrivatePreview | None
     unheard: tuple[str, ...]  # peers whose offers are not known yet
     exposed_columns: tuple[Exposure, ...]  # going by the offers that are known
 
@@ -38,19 +53,41 @@ def preview(site: Participant, name: str, find_study: Callable[[str], Study]) ->
         folder = waiting_run(site.state, name)
     except InputError:
         study = find_study(name)
+        peers = tuple(peer for peer in study.sites if peer != site.name)
         with site.tables.frozen(name) as table:
+            if study.epsilon is not None:
+                private = _private(site, name, table, study.table_schema, study.epsilon, study.sites)
+                return Preview(name, None, peers, study.options, policy, None, private, peers, ())
             screening = screen(table, policy)
             History(site.state).check(table, policy)
-        peers = tuple(peer for peer in study.sites if peer != site.name)
-        return Preview(name, None, peers, study.options, policy, screening, peers, ())
+        return Preview(name, None, peers, study.options, policy, screening, None, peers, ())
     spec, stored = folder.spec(), read_record(Screening, folder.screening_file)
+    peers = tuple(peer for peer in spec.sites if peer != site.name)
+    if spec.epsilon is not None:
+        private = _private(
+            site, spec.study, folder.snapshot(site.tables), spec.table_schema, spec.epsilon, spec.sites
+        )
+        return Preview(spec.study, spec.run, peers, spec.options, policy, None, private, peers, ())
     if stored is None:
         raise InputError(f"Run {folder.run} has just ended.")
     offers = _known_offers(site, folder) | {site.name: stored.offer}
-    peers = tuple(peer for peer in spec.sites if peer != site.name)
     columns = [(column, sites) for column, sites in column_holders(offers).items() if site.name in sites]
     unheard = tuple(peer for peer in peers if peer not in offers)
-    return Preview(spec.study, spec.run, peers, spec.options, policy, stored, unheard, exposed(columns))
+    return Preview(spec.study, spec.run, peers, spec.options, policy, stored, None, unheard, exposed(columns))
+
+
+def _private(
+    site: Participant, study: str, table: Snapshot, schema: Schema, epsilon: float, sites: Sequence[str]
+) -> PrivatePreview:
+    releases = site.private_releases(study, table, schema, epsilon)
+    outlook = releases.outlook(releases.budget.read().at_least(Ledger(site.state).spent()))
+    alike = make_offer(table.columns, take_census(table), withheld=releases.withheld).model_copy(
+        update={"rows": outlook.patients}
+    )
+    columns = tuple(column.name for column in table.columns if column.name not in releases.withheld)
+    return PrivatePreview(
+        outlook, columns, releases.withheld, tuple(forecast(dict.fromkeys(sites, alike), epsilon))
+    )
 
 
 def _known_offers(site: Participant, folder: RunFolder) -> dict[str, Offer]:

@@ -31,6 +31,7 @@ class RunFolder:
         self.spec_file = self.path / "spec.json"
         self.table = self.path / "table"  # the frozen snapshot
         self.screening_file = self.path / "screening.json"
+        self.outlook_file = self.path / "outlook.json"  # in a private run, in place of the screening
         self.secret_file = self.path / "exchange.key"
         self.offer_file = self.path / "offer.json"
         self.refusal_file = self.path / "refusal.json"
@@ -49,7 +50,9 @@ class RunFolder:
     @property
     def awaits_approval(self) -> bool:
         settled = (self._decision_file, self.secret_file, self.refusal_file)
-        return self.screening_file.exists() and not any(path.exists() for path in settled)
+        return (self.screening_file.exists() or self.outlook_file.exists()) and not any(
+            path.exists() for path in settled
+        )
 
     def decision(self) -> Decision | None:
         return read_record(Decision, self._decision_file)

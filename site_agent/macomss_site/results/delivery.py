@@ -4,16 +4,17 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 
-from macomss.filling.site_model import localise
+from macomss.filling.localisation import localise
 from macomss.model.model import Model
 from macomss.options import FillOptions, Frozen
 from macomss.protocol.secure.files import private_folder
+from macomss_site.messages import BudgetView
 from macomss_site.release.participant import Participant
 from macomss_site.release.policy import RuleError
 from macomss_site.release.run_folder import RunFolder
 from macomss_site.results.folder import SiteResult, write_outputs
 from macomss_site.store.models import ModelRecord
-from macomss_site.store.state import write_record
+from macomss_site.store.state import read_record, write_record
 from macomss_site.tables import Snapshot
 
 RESULT_FILE = "result.json"
@@ -47,6 +48,8 @@ class Delivery:
                 version=version, run=folder.run, table_digest=table.digest, stored_at=datetime.now(UTC)
             )
             model = localise(Model.from_bytes(data), site.name, table)
+            if outlook := read_record(BudgetView, folder.outlook_file):
+                model = model.model_copy(update={"warnings": (*model.warnings, *outlook.omissions())})
             site.models.store(study, record, model)
         elif stored[version].run == folder.run:  # the receipt was lost
             model = site.models.open(study, version)

@@ -104,6 +104,10 @@ class Snapshot:
     def rows(self) -> int:
         return self.reading.rows
 
+    @property
+    def has_ids(self) -> bool:
+        return self.reading.has_ids
+
     @cached_property
     def _held(self) -> MemoryTable:
         return MemoryTable(self.columns, self._files.read(range(self.rows)))

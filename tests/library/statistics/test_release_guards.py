@@ -6,12 +6,12 @@ import pytest
 from macomss import FormatError, PolicyError
 from macomss.columns.census import make_offer, take_census
 from macomss.columns.schema import Schema
-from macomss.filling.site_model import localise
+from macomss.filling.localisation import localise
 from macomss.fitting.plan import plan
 from macomss.numerics.kernels.column_sums import count_pairs
 from macomss.numerics.symmetric import from_packed
 from macomss.options import FitOptions
-from macomss.statistics import Responder, decode_request, encode_request
+from macomss.statistics import Request, Responder
 from macomss.statistics.folds import Folds
 from macomss.statistics.request import Scale
 from tests.support.matrices import estimates, low_rank, table
@@ -27,7 +27,7 @@ def run(tables, *, withheld=(), k=10, **options):
     steps, rounds, totals = plan(offers, Schema(), FitOptions(**options)), [], None
     while True:
         try:
-            request = decode_request(encode_request(steps.send(totals)))
+            request = Request.from_bytes(steps.send(totals).to_bytes())
         except StopIteration as stop:
             return rounds, stop.value, offers
         shares = dict(zip(tables, (responder.answer(request) for responder in responders), strict=True))
@@ -149,14 +149,14 @@ def test_an_offer_has_no_rare_code():
     ],
 )
 def test_a_malformed_request_is_refused(old, new, cause):
-    data = encode_request(run({"a": table(low_rank(200, 5)[1])}, method="macomss")[0][3][0])
+    data = run({"a": table(low_rank(200, 5)[1])}, method="macomss")[0][3][0].to_bytes()
     assert old in data
     with pytest.raises(FormatError, match=cause):
-        decode_request(data.replace(old, new))
+        Request.from_bytes(data.replace(old, new))
 
 
 def test_a_request_with_a_nan_is_refused():
     request = run({"a": table(low_rank(200, 5)[1])}, method="macomss")[0][1][0]
     request.questions[0].centre[0] = np.nan
     with pytest.raises(FormatError, match="finite"):
-        decode_request(encode_request(request))
+        Request.from_bytes(request.to_bytes())

@@ -70,11 +70,12 @@ def study(federation):
     """Makes a study, and gives each site's client for it."""
     with ExitStack() as stack:
 
-        def make(name=None, *, sites=SITES, load=True, run=True):
+        def make(name=None, *, sites=SITES, load=True, run=True, exact=True):
             name = name or f"study-{next(_studies)}"
             definition = {
                 "name": name,
                 "sites": sites,
+                "exact": exact,
                 "table_schema": SCHEMA,
                 "options": {"method": "gaussian"},
             }
@@ -275,6 +276,16 @@ def test_a_later_run_can_be_awaited_and_the_earlier_model_still_named(federation
 
     north.post("table/rows", content=as_csv(ward(1, seed=7))).raise_for_status()
     assert "north" in problem(north.post("runs", params={"wait": 100}), 409)["detail"]
+
+
+def test_a_private_study_shows_its_budget_and_scores_its_own_columns(study):
+    north = study(sites=SITES[:2], exact=False)["north"]
+    budget = north.get("budget").json()
+    assert (budget["releases_anew"], budget["budget"], budget["exhausted"]) == (False, 10, 0)
+    assert 2 < budget["most_spent"] <= 3
+    north.post("release-anew").raise_for_status()
+    assert north.get("budget").json()["releases_anew"]
+    assert {each["column"]: each["error"] for each in north.get("trust").json()["trust"]}["weight"] < 0.9
 
 
 def test_every_route_but_health_needs_the_token(federation, fitted):

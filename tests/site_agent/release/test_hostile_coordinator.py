@@ -8,7 +8,7 @@ import pytest
 from macomss.errors import FederationError
 from macomss.protocol.secure.keys import Identity, fingerprint
 from macomss.protocol.secure.shares import exchange_key, new_secret
-from macomss.statistics import decode_request, encode_request
+from macomss.statistics import Request
 from macomss_site.release.peers import Peers
 from macomss_site.store.state import State
 from tests.support.federation import eventually
@@ -38,7 +38,7 @@ def sharers(federation, view):
 
 
 def changed(data, **fields):
-    return encode_request(decode_request(data).model_copy(update=fields))
+    return Request.from_bytes(data).model_copy(update=fields).to_bytes()
 
 
 def test_different_requests_for_different_sites_give_noise(federation, lie):
@@ -51,7 +51,7 @@ def test_different_requests_for_different_sites_give_noise(federation, lie):
 
 def test_a_site_named_as_the_only_contributor_sends_nothing(federation, lie):
     def isolate(data):
-        layout = decode_request(data).layout
+        layout = Request.from_bytes(data).layout
         return changed(data, layout=layout.model_copy(update={"sites": ("north",), "has": layout.has[:1]}))
 
     view = lie("request", isolate, to="north")
@@ -67,7 +67,7 @@ def test_an_unknown_statistic_is_refused(federation, lie):
 
 def test_a_parameter_that_is_not_a_number_is_refused(federation, lie):
     def poison(data):
-        (question,) = decode_request(data).questions
+        (question,) = Request.from_bytes(data).questions
         return changed(data, questions=(question.model_copy(update={"bounds": question.bounds * np.nan}),))
 
     assert sharers(federation, lie("request", poison)) == set()

@@ -36,7 +36,7 @@ def test_the_annotated_file_states_every_default():
         ("smalest_cell = 5", InputError, "smalest_cell"),
         ("smallest_cell = 0", InputError, "smallest_cell"),
         ("approval = manual", InputError, "not valid TOML"),
-        ("version = 2", FormatError, "newer release"),
+        ("version = 3", FormatError, "newer release"),
     ],
 )
 def test_a_faulty_policy_is_refused_and_never_ignored(tmp_path, text, error, named):

@@ -1,4 +1,4 @@
-"""EM for a full covariance, shrunk toward the identity."""
+"""EM for a full covariance, shrunk toward the identity or toward a prior."""
 
 import numpy as np
 
@@ -12,9 +12,12 @@ from macomss.statistics.folds import Parts
 
 
 class GaussianEM(EM):
-    def __init__(self, covariance: Floats, pseudo_rows: float, parts: Parts | None) -> None:
+    def __init__(
+        self, covariance: Floats, pseudo_rows: float, parts: Parts | None, prior: Floats | None = None
+    ) -> None:
         super().__init__(parts)
         self.pseudo_rows = pseudo_rows
+        self._prior = np.eye(len(covariance)) if prior is None else prior
         self._fit = Gaussian(mean=np.zeros(len(covariance)), covariance=to_packed(covariance))
 
     @property
@@ -28,7 +31,7 @@ class GaussianEM(EM):
         rows = max(gram[0, 0], 1.0)
         shift = gram[0, 1:] / rows
         scatter = gram[1:, 1:] - rows * np.outer(shift, shift)
-        covariance = (scatter + self.pseudo_rows * np.eye(width)) / (rows + self.pseudo_rows)
+        covariance = (scatter + self.pseudo_rows * self._prior) / (rows + self.pseudo_rows)
 
         before = np.concatenate([fit.mean, fit.covariance])
         plain = np.concatenate([fit.mean + shift, to_packed(covariance)])

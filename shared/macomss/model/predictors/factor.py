@@ -35,6 +35,10 @@ class Factor(Frozen):
     def rank(self) -> int:
         return int(self.loadings.shape[1])
 
+    def matrix(self, places: Ints) -> Floats:
+        """The covariance of these places."""
+        return self.loadings[places] @ self.loadings[places].T + np.diag(self.noise[places])
+
     def at(self, places: Ints, pattern: int = 0) -> "LocalFactor":
         return LocalFactor(self, places)
 

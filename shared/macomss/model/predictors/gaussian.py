@@ -27,6 +27,10 @@ class Gaussian(Frozen):
     def width(self) -> int:
         return len(self.mean)
 
+    def matrix(self, places: Ints) -> Floats:
+        """The covariance of these places."""
+        return from_packed(self.covariance)[np.ix_(places, places)]
+
     def at(self, places: Ints, pattern: int = 0) -> "LocalGaussian":
         return LocalGaussian(self, places)
 
@@ -46,15 +50,15 @@ class LocalGaussian:
         self._probes = np.hstack([self.precision, self.regression])
         self._order = np.argsort(np.concatenate([places, self.absent]))
 
-    def complete(self, z: Floats, seen: Bools) -> tuple[Floats, Floats]:
-        """Centred rows with conditional means at the blanks, and their summed covariance's lower half."""
+    def complete(self, z: Floats, seen: Bools, weights: Floats) -> tuple[Floats, Floats]:
+        """Centred rows with conditional means at the blanks, and their weighted covariance's lower half."""
         x = (z - self.mean[self.places]) * seen
-        return x, complete_rows(x, seen, x @ self.precision, self.precision)
+        return x, complete_rows(x, seen, x @ self.precision, self.precision, weights)
 
     def fill(self, z: Floats, seen: Bools, *, variance: bool) -> tuple[Floats, Floats | None]:
         if variance:
             return self.leave_out(z, seen)
-        x, _ = self.complete(z, seen)
+        x, _ = self.complete(z, seen, np.zeros(len(z)))
         return np.take(np.hstack([x, x @ self.regression]), self._order, axis=1) + self.mean, None
 
     def leave_out(self, z: Floats, seen: Bools) -> tuple[Floats, Floats]:

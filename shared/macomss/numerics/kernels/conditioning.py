@@ -60,8 +60,8 @@ def _solve_blanks(x: Floats, pull: Floats, precision: Floats, places: Ints, a: F
 
 
 @kernel
-def complete_rows(x: Floats, seen: Bools, pull: Floats, precision: Floats) -> Floats:
-    """Replace the zeros at x's blanks by conditional means; return the summed conditional covariance.
+def complete_rows(x: Floats, seen: Bools, pull: Floats, precision: Floats, weights: Floats) -> Floats:
+    """Replace the zeros at x's blanks by conditional means; return the weighted conditional covariance.
 
     `pull` is x·precision. Only the lower triangle of the result is set.
     """
@@ -71,7 +71,7 @@ def complete_rows(x: Floats, seen: Bools, pull: Floats, precision: Floats) -> Fl
     for i in range(len(x)):
         k = _blanks(seen[i], places)
         _solve_blanks(x[i], pull[i], precision, places[:k], a, root)
-        for r in range(k):
+        for r in range(k if weights[i] else 0):
             for c in range(r + 1):
                 line[c] = 0.0
             for t in range(r, k):
@@ -81,7 +81,7 @@ def complete_rows(x: Floats, seen: Bools, pull: Floats, precision: Floats) -> Fl
                     line[c] += weight * later[c]
             target = summed[places[r]]
             for c in range(r + 1):
-                target[places[c]] += line[c]
+                target[places[c]] += line[c] * weights[i]
     return summed
 
 

@@ -1,16 +1,16 @@
 """What administrators send to the coordinator, and what they see."""
 
 from datetime import datetime
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from macomss.columns.schema import Schema
 from macomss.columns.summary import Summary
-from macomss.options import MAX_SITES, FitOptions, Frozen
+from macomss.options import MAX_SITES, Epsilon, FitOptions, Frozen, added
 from macomss.protocol.wire.exposure import Exposure
 from macomss.protocol.wire.fields import Label, Reply, StudyName
-from macomss.protocol.wire.from_site import HoldReason
+from macomss.protocol.wire.from_site import HoldReason, Spending
 from macomss.protocol.wire.to_site import RunStatus
 
 Role = Literal["admin", "read-only"]
@@ -73,6 +73,19 @@ class NewStudy(Frozen):
     deadline: float = Field(
         default=DEFAULT_DEADLINE, gt=0, le=30 * 86400, description="Seconds that a round waits for a site."
     )
+    epsilon: Epsilon | None = added(
+        None,
+        description="The ε of each release. Unset: 3 for a new study, and no change for an existing one.",
+    )
+    exact: bool = added(
+        False, description="Release exact totals, for partners who could lawfully pool records."
+    )
+
+    @model_validator(mode="after")
+    def _is_of_one_kind(self) -> Self:
+        if self.exact and self.epsilon is not None:
+            raise ValueError("a study is either exact or has an epsilon")
+        return self
 
 
 class StudyView(Reply):
@@ -81,6 +94,7 @@ class StudyView(Reply):
     table_schema: Schema
     options: FitOptions
     deadline: float
+    epsilon: float | None = Field(default=None, description="Unset: the study is exact.")
     created_at: datetime
 
 
@@ -116,12 +130,15 @@ class Participant(Reply):
     shifted: tuple[str, ...]
     bytes_sent: int = Field(description="By the site: its offer and its shares.")
     bytes_received: int = Field(description="By the site: the offers, the requests and the model.")
+    resent: bool = Field(default=False, description="In a private run: it sent its earlier numbers again.")
+    spending: Spending | None = None
 
 
 class RunBrief(RunStatus):
     number: int = Field(description="Counts the study's runs from 1.")
     options: FitOptions
     deadline: float
+    epsilon: float | None = Field(default=None, description="Unset: the run is exact.")
     started_by: str
     started_at: datetime
     ended_at: datetime | None

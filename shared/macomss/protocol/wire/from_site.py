@@ -5,7 +5,7 @@ from typing import Literal
 from pydantic import Field
 
 from macomss.columns.offer import Name, Offer
-from macomss.options import MAX_COLUMNS, FitOptions, Frozen
+from macomss.options import MAX_COLUMNS, Epsilon, FitOptions, Frozen, added
 from macomss.protocol.limits import MAX_MESSAGE_BYTES
 from macomss.protocol.wire.fields import Hex32, Hex64, Label, Sentence
 
@@ -29,6 +29,14 @@ class Hold(Frozen):
     reason: HoldReason
 
 
+class Spending(Frozen):
+    """A site's account. It follows from when the site has released, and from no patient's row."""
+
+    budget: Epsilon = Field(description="The ε that its policy lets a patient spend in all.")
+    spent: float = Field(ge=0, le=1e9, description="The ρ of all its releases. No patient has spent more.")
+    offers: int = Field(ge=0, description="How many private offers it has made.")
+
+
 class Declaration(Frozen):
     """A site's terms for one run. Its peers read it too."""
 
@@ -36,6 +44,7 @@ class Declaration(Frozen):
     spec: Hex32 = Field(description="SHA-256 of the run's specification, as the site received it.")
     exchange_key: Hex32 = Field(description="An X25519 public key, made for this run alone.")
     offer: Offer
+    spending: Spending | None = added(None, description="In a private run, with all that the run may cost.")
 
 
 class SignedOffer(Frozen):
@@ -56,3 +65,4 @@ class Receipt(Frozen):
     shifted: tuple[Name, ...] = Field(
         default=(), max_length=MAX_COLUMNS, description="Columns whose values are far from the other sites'."
     )
+    spending: Spending | None = added(None, description="After a private run, which names no column.")

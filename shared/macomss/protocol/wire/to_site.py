@@ -5,7 +5,7 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from macomss.columns.schema import Schema
-from macomss.options import MAX_SITES, FitOptions
+from macomss.options import MAX_SITES, Epsilon, FitOptions, added
 from macomss.protocol.limits import MAX_ROUNDS
 from macomss.protocol.wire.fields import Hex32, Label, Reply, RunId, Sentence, StudyName
 from macomss.protocol.wire.from_site import SignedOffer
@@ -24,6 +24,7 @@ class Study(Reply):
     sites: tuple[Label, ...]
     table_schema: Schema
     options: FitOptions
+    epsilon: Epsilon | None = added(None, description="Unset: the study is exact.")
 
 
 class Studies(Reply):
@@ -50,6 +51,8 @@ class RunSpec(Reply):
     roster: tuple[Peer, ...] = Field(min_length=1, max_length=MAX_SITES)
     table_schema: Schema
     options: FitOptions
+    epsilon: Epsilon | None = added(None, description="Unset: the run is exact.")
+    protocol: int = added(1, ge=1)
 
     @model_validator(mode="after")
     def _sites_are_distinct(self) -> Self:
@@ -66,6 +69,12 @@ class Offers(Reply):
     """The offers that have come in so far."""
 
     offers: dict[Label, SignedOffer] = Field(max_length=MAX_SITES)
+
+
+class LastOffer(Reply):
+    """The site's own latest private offer. A site that was restored from a backup has forgotten it."""
+
+    offer: SignedOffer | None
 
 
 class Task(Reply):

@@ -1,0 +1,72 @@
+"""A column's own distribution: the values that it takes, and how often."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from pydantic import model_validator
+
+from macomss.numerics.arrays import Floats, Ints
+from macomss.numerics.records import Indices, Vector, require
+from macomss.options import Frozen
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """A column of levels has their positions as its values."""
+
+    values: Floats  # ascending; none if nothing is known
+    shares: Floats
+    digits: int | None = None  # decimals, unless there are many
+
+    @classmethod
+    def of(cls, values: Floats, weights: Floats, digits: int | None = None) -> Self:
+        distinct, places = np.unique(values[weights > 0] + 0.0, return_inverse=True)
+        totals = np.bincount(places, weights[weights > 0], len(distinct))
+        return cls(distinct, totals / max(totals.sum(), 1e-300), digits)
+
+    def moments(self, values: Floats | None = None) -> tuple[float, float]:
+        """The mean and standard deviation of the column, or of a function of it with these values."""
+        values = self.values if values is None else values
+        mean = float(self.shares @ values)
+        return mean, float(np.sqrt(self.shares @ (values - mean) ** 2)) * (len(values) > 1)
+
+
+UNKNOWN = Distribution(np.zeros(0), np.zeros(0))
+
+
+class Distributions(Frozen):
+    """Several columns' distributions, end to end."""
+
+    sizes: Indices
+    values: Vector
+    shares: Vector
+    digits: Indices  # −1 where there are many
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        require((self.sizes >= 0).all() and len(self.sizes) == len(self.digits), "expected a size per column")
+        require(self.sizes.sum() == len(self.values) == len(self.shares), "the values do not fit the sizes")
+        require((self.shares > 0).all() and (np.abs(self.digits) < 20).all(), "share or digits out of range")
+        return self
+
+    @classmethod
+    def of(cls, columns: list[Distribution]) -> Self:
+        return cls(
+            sizes=np.array([len(each.values) for each in columns], np.int64),
+            values=np.concatenate([np.zeros(0), *(each.values for each in columns)]),
+            shares=np.concatenate([np.zeros(0), *(each.shares for each in columns)]),
+            digits=np.array([-1 if each.digits is None else each.digits for each in columns], np.int64),
+        )
+
+    @cached_property
+    def _ends(self) -> Ints:
+        return np.cumsum(self.sizes)
+
+    def __getitem__(self, column: int) -> Distribution:
+        at, digits = (
+            slice(self._ends[column] - self.sizes[column], self._ends[column]),
+            int(self.digits[column]),
+        )
+        return Distribution(self.values[at], self.shares[at], None if digits < 0 else digits)

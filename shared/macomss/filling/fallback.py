@@ -1,0 +1,83 @@
+"""What stands in for a model where a column has none."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import ndtri
+
+from macomss.columns.census import take_census
+from macomss.columns.fills import Fills
+from macomss.columns.names import match
+from macomss.columns.summary import Column
+from macomss.columns.table import Cells, Table
+from macomss.model.model import Model
+from macomss.numerics.arrays import Floats
+from macomss.options import Frozen
+
+
+class Fallback(Frozen):
+    """A site's own summary of a column that the model lacks."""
+
+    column: Column
+    mean: float
+    sd: float
+    values: tuple[float, ...]  # with their counts, if there are few
+    counts: tuple[int, ...]
+
+    @property
+    def centre(self) -> float:
+        return self.values[int(np.argmax(self.counts))] if self.column.labels else self.mean
+
+    def write(self, fills: Fills, at: int, level: float | None) -> None:
+        fills.values[:, at] = self.centre
+        if level is not None and fills.se is not None and fills.lower is not None and fills.upper is not None:
+            fills.se[:, at] = self.sd
+            fills.lower[:, at], fills.upper[:, at] = self.quantile(np.array([1 - level, 1 + level]) / 2)
+
+    def quantile(self, share: Floats) -> Floats:
+        if not self.values:
+            return np.asarray(self.mean + self.sd * ndtri(share))
+        return np.array(self.values)[np.searchsorted(np.cumsum(self.counts) / sum(self.counts), share)]
+
+
+def find_fallbacks(model: Model, table: Table) -> Iterator[Fallback]:
+    """A column that the model knows nothing of, because every site withheld it, is filled from here alone."""
+    known = [
+        name
+        for name, place in zip(model.layout.names, model.layout.first, strict=True)
+        if model.observed[place]
+    ]
+    unknown = [
+        at
+        for at, found in enumerate(match([column.name for column in table.columns], known))
+        if found is None
+    ]
+    if not unknown:
+        return
+
+    def add_up(cells: Cells) -> Floats:
+        values = cells.values[:, unknown]
+        return np.array([np.nansum(values, axis=0), np.nansum(values**2, axis=0)])
+
+    first, second = np.sum(list(table.map(add_up)), axis=0)
+    census, study = take_census(table), [column.name for column in model.summary.columns]
+    in_study = match([column.name for column in table.columns], study)
+    for index, at in enumerate(unknown):
+        local, counted = table.columns[at], census.columns[at]
+        if not counted.observed:
+            continue
+        mean = first[index] / counted.observed
+        counts = dict(sorted((counted.counts or {}).items())) if counted.whole else {}
+        yield Fallback(
+            column=Column(
+                name=local.name if (found := in_study[at]) is None else study[found],
+                type="nominal" if local.labels else "continuous",
+                whole=counted.whole,
+                labels=local.labels,
+                codes=None if local.labels else tuple(counts) or None,
+            ),
+            mean=mean,
+            sd=float(np.sqrt(max(second[index] / counted.observed - mean**2, 0.0))),
+            values=tuple(counts),
+            counts=tuple(counts.values()),
+        )

@@ -1,0 +1,184 @@
+"""From a noisy Gram matrix to a covariance or a factor model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import softmax
+
+from macomss.columns.summary import Candidate
+from macomss.model.predictors.factor import MAX_RANK, Factor
+from macomss.model.predictors.gaussian import Gaussian
+from macomss.numerics.arrays import Bools, Floats
+from macomss.numerics.symmetric import to_packed
+from macomss.options import FitOptions
+from macomss.statistics.private.errors import LEAST_VARIANCE
+
+_UNKNOWN = 4.0  # the variance of a correlation that nobody has measured
+_SPREADS = np.array([0.02, 0.05, 0.1, 0.2, 0.45])  # of what factors leave of the correlations, as a mixture
+_SPLIT = 0.5  # of the noise, added to one copy and taken from another to compare candidates
+_WORK = 4e9  # the cube of the width, times the steps that may be spent on it
+
+
+@dataclass(frozen=True)
+class Correlations:
+    values: Floats
+    noise: Floats  # each one's variance; _UNKNOWN or more for a pair that no site has
+
+
+def correlations(second: Floats, pairs: Floats, noise: Floats, live: Bools) -> Correlations:
+    """`second` is the centred sums of products, `pairs` the patients behind each, and `noise` its
+    variance."""
+    pairs = np.maximum(pairs, 1e-3)
+    covariance, error = second / pairs, noise / pairs**2 + 1 / pairs
+    own, doubt = np.diag(covariance), 2 * np.diag(error)
+    typical = max(float(np.average(own, weights=live / doubt + 1e-12)), 0.2)
+    spread = np.maximum(typical + (own - typical) * 0.04 / (0.04 + doubt), 0.1 * typical)
+    size = np.sqrt(np.outer(spread, spread))
+    unknown = (noise == 0) | ~np.outer(live, live) | (error > _UNKNOWN * size**2)
+    values = np.where(unknown, 0.0, covariance / size)
+    np.fill_diagonal(values, 1.0)
+    return Correlations(values, np.where(unknown, _UNKNOWN, error / size**2))
+
+
+def choose(measured: Correlations, options: FitOptions) -> tuple[Gaussian | Factor, tuple[Candidate, ...]]:
+    """Two copies with independent errors stand in for training and held-out rows (data fission).
+
+    What is added here is no part of the guarantee, and so may be seeded.
+    """
+    width, random = len(measured.values), np.random.default_rng(options.seed)
+    known = measured.noise < _UNKNOWN
+    recipes: list[tuple[int | None, float]] = []
+    if options.method != "factor":
+        recipes += [(None, strength) for strength in ((8.0, 32.0) if width <= 150 else (16.0,))]
+    if options.method != "gaussian":
+        rank = _rank(measured)
+        ranks = (rank, rank // 2) if options.method == "auto" else (rank, rank // 2, rank // 4, 2 * rank)
+        recipes += [
+            (r, 0.0)
+            for r in dict.fromkeys(int(np.clip(r, 1, min(MAX_RANK, max(width // 2, 1)))) for r in ranks)
+        ]
+    losses = np.zeros(len(recipes))
+    repeats = int(np.clip(600 / width**1.5, 1, 8))
+    for _ in range(repeats):
+        shake = np.triu(random.standard_normal((width, width)) * np.sqrt(measured.noise) * known, 1)
+        shake += shake.T
+        train = Correlations(
+            measured.values + _SPLIT * shake, np.where(known, (1 + _SPLIT**2) * measured.noise, _UNKNOWN)
+        )
+        fits = [_matrix(_fit(train, *recipe)) for recipe in recipes]
+        # Only the better measured pairs can judge; for the rest, the first candidate is taken on trust.
+        test = np.where(measured.noise < 0.05, measured.values - shake / _SPLIT, np.mean(fits, axis=0))
+        np.fill_diagonal(test, 1.0)
+        losses += [_loss(fit, test) / repeats for fit in fits]
+    best = int(np.argmin(losses))
+    candidates = tuple(
+        Candidate(
+            method="gaussian" if rank is None else "factor",
+            label=f"Gaussian, smoothing {strength:g}" if rank is None else f"Factor, rank {rank}",
+            error=None,
+            chosen=at == best,
+        )
+        for at, (rank, strength) in enumerate(recipes)
+    )
+    return _fit(measured, *recipes[best]), candidates
+
+
+def _loss(covariance: Floats, test: Floats) -> float:
+    """The mean squared error of predicting each place from the others."""
+    precision = np.linalg.inv(covariance)
+    return float(np.mean(np.einsum("ij,ij->i", precision @ test, precision) / np.diag(precision) ** 2))
+
+
+def _matrix(fit: Gaussian | Factor) -> Floats:
+    return fit.matrix(np.arange(fit.width))
+
+
+def _fit(measured: Correlations, rank: int | None, strength: float) -> Gaussian | Factor:
+    if rank is not None:
+        return principal_axes(measured, rank)
+    base = _matrix(principal_axes(measured, min(_rank(measured), MAX_RANK, 1 + len(measured.values) // 4)))
+    rest = _shrunk(Correlations(measured.values - base, measured.noise))
+    shrunk = np.clip(base + rest, -1.0, 1.0)
+    covariance = nearest_positive(shrunk, measured.noise, strength)
+    return Gaussian(mean=np.zeros(len(covariance)), covariance=to_packed(covariance))
+
+
+def _shrunk(measured: Correlations) -> Floats:
+    """Each entry's posterior mean, under a prior that is fitted to them all."""
+    first, second = np.nonzero(np.triu(measured.noise < _UNKNOWN, 1))
+    values, noise = measured.values[first, second, None], measured.noise[first, second, None]
+    total, shares = noise + _SPREADS**2, np.full(len(_SPREADS), 1 / len(_SPREADS))
+    likelihood = softmax(-0.5 * (values**2 / total + np.log(total)), axis=1)
+    sample = likelihood[:: 1 + len(values) // 5000]
+    for _ in range(20):
+        shares = ((sample * shares / (sample @ shares)[:, None]).sum(axis=0) + 1) / (
+            len(sample) + len(shares)
+        )
+    kept = (likelihood * _SPREADS**2 / total) @ shares / (likelihood @ shares)
+    shrunk = np.zeros_like(measured.values)
+    shrunk[first, second] = shrunk[second, first] = values[:, 0] * kept
+    return shrunk
+
+
+def nearest_positive(values: Floats, noise: Floats, strength: float) -> Floats:
+    """Minimise Σ (X − values)² / (4·noise) − strength · log det X over correlation matrices, by ADMM.
+
+    The logarithm keeps eigenvalues above what the noise can resolve, and makes a pair that nobody has
+    measured independent given the others.
+    """
+    width, weights = len(values), np.where(noise < _UNKNOWN, 0.5 / noise, 0.0)
+    step = max(float(np.sqrt(np.median(weights) * strength)) * 3, 3 * strength)
+    fitted, pull = values, np.zeros_like(values)
+    for _ in range(int(np.clip(_WORK / 100 / width**3, 4, 80))):
+        free = (weights * values + step * (fitted - pull)) / (weights + step)
+        np.fill_diagonal(free, 1.0)
+        spectrum, vectors = np.linalg.eigh(free + pull)
+        spectrum = np.maximum((spectrum + np.sqrt(spectrum**2 + 4 * strength / step)) / 2, 2 * LEAST_VARIANCE)
+        fitted = (vectors * spectrum) @ vectors.T
+        pull += free - fitted
+    return as_correlation(fitted)
+
+
+def as_correlation(covariance: Floats) -> Floats:
+    size = np.sqrt(np.diag(covariance))
+    return np.asarray(
+        (1 - LEAST_VARIANCE) * covariance / np.outer(size, size) + LEAST_VARIANCE * np.eye(len(size))
+    )
+
+
+def _tempered(measured: Correlations) -> tuple[Floats, float]:
+    """How far each entry is trusted, and the largest eigenvalue that the noise in the trusted part makes."""
+    known = measured.noise < _UNKNOWN
+    typical = float(np.median(measured.noise[known])) if known.any() else 1.0
+    trust = np.minimum(2 * typical / measured.noise, 1.0) * known
+    np.fill_diagonal(trust, 0.0)
+    return trust, float(2 * np.sqrt((trust**2 * measured.noise).sum(axis=1).mean()))
+
+
+def _rank(measured: Correlations) -> int:
+    trust, edge = _tempered(measured)
+    return max(int((np.linalg.eigvalsh(trust * measured.values) > 1.1 * edge).sum()), 1)
+
+
+def principal_axes(measured: Correlations, rank: int) -> Factor:
+    """Principal axes, with the entries that are not trusted taken from the model itself."""
+    trust, edge = _tempered(measured)
+    values = np.clip(measured.values, -2, 2)
+    spectrum, vectors = (part[..., -rank:] for part in np.linalg.eigh(trust * values))
+    for _ in range(30):
+        loadings = vectors * np.sqrt(np.maximum(spectrum, 0.0))
+        filled = trust * values + (1 - trust) * np.clip(loadings @ loadings.T, -1, 1)
+        basis = np.linalg.qr(filled @ vectors)[0]
+        spectrum, turn = np.linalg.eigh(basis.T @ filled @ basis)
+        vectors = basis @ turn
+    return factor_model(
+        vectors * np.sqrt(np.sqrt(np.maximum(np.maximum(spectrum, 0.0) ** 2 - edge**2, 0.0))), edge
+    )
+
+
+def factor_model(loadings: Floats, edge: float) -> Factor:
+    """Of unit variances. No column is explained more closely than the noise lets anyone know."""
+    least = float(np.clip(edge / 4, 0.01, 0.5))
+    explained = (loadings**2).sum(axis=1)
+    loadings = loadings * np.sqrt(np.minimum(1.0, (1 - least) / np.maximum(explained, 1e-12)))[:, None]
+    return Factor(mean=np.zeros(len(loadings)), loadings=loadings, noise=np.maximum(1 - explained, least))

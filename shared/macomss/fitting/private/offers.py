@@ -1,0 +1,93 @@
+"""What the noisy offers say about a study's size, and so about the noise that it will meet."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from macomss.columns.layout import Layout
+from macomss.columns.offer import Offer
+from macomss.columns.resolve import Study
+from macomss.numerics.arrays import Bools, Floats
+from macomss.statistics.private.accounting import rho_of
+
+# Shares of what the offer leaves of a run's budget.
+COARSE, ZOOM, FINE, MOMENTS, PRODUCTS, ERRORS = 0.07, 0.06, 0.11, 0.12, 0.57, 0.07
+
+_NOTABLE, _SWAMPED = 0.05, 0.15  # noise in a correlation
+
+
+@dataclass(frozen=True)
+class Sizes:
+    layout: Layout
+    rho: float
+    rows: Floats  # for each site
+    observed: Floats  # sites × columns
+    fresh: Bools  # the sites that release anew
+
+    @classmethod
+    def of(cls, study: Study, offers: Mapping[str, Offer], epsilon: float) -> "Sizes":
+        layout = study.layout
+        rows = np.array([max(offers[site].rows, 1) for site in layout.sites], np.float64)
+        blank = [
+            [
+                study.offered[name][site].blank_share if has else 1.0
+                for name, has in zip(layout.names, row, strict=True)
+            ]
+            for site, row in zip(layout.sites, layout.has, strict=True)
+        ]
+        fresh = [not (noise and noise.resent) for site in layout.sites for noise in [offers[site].noise]]
+        return cls(layout, rho_of(epsilon), rows, rows[:, None] * (1 - np.array(blank)), np.array(fresh))
+
+    @property
+    def theta(self) -> Floats:
+        """Sites × columns."""
+        return self.observed / self.rows[:, None]
+
+    def by_pattern(self, by_site: Floats) -> Floats:
+        pattern = np.array([self.layout.pattern_of[site] for site in self.layout.sites])
+        return np.asarray((pattern == np.arange(len(self.layout.patterns))[:, None]) @ by_site)
+
+    def slack(self, noise: float) -> float:
+        """Shortening long rows biases a sum. Bounds grow once a correlation's noise is below this much."""
+        return float(np.clip(np.sqrt(noise / self.correlation_noise), 0.7, 3.0))
+
+    @property
+    def correlation_noise(self) -> float:
+        return correlation_noise(
+            self.rows,
+            self.theta @ np.bincount(self.layout.owner),
+            self.theta.mean(where=self.layout.has),
+            self.rho,
+        )
+
+
+def correlation_noise(rows: Floats, cells: Floats, theta: float, rho: float) -> float:
+    """The standard deviation that noise adds to a correlation, for sites with these rows and cells in a
+    row."""
+    return float(
+        np.linalg.norm(1 + cells) / np.sqrt(4 * PRODUCTS * rho) / (rows.sum() * max(theta, 0.05) ** 2)
+    )
+
+
+def forecast(offers: Mapping[str, Offer], epsilon: float) -> Iterator[str]:
+    """What a study of this size and width will lose, if anything."""
+    shares = [
+        [1 - c.blank_share for c in offer.columns if not c.withheld] or [1.0] for offer in offers.values()
+    ]
+    rows = np.array([max(offer.rows, 1) for offer in offers.values()], np.float64)
+    theta = float(np.mean(np.concatenate(shares)))
+    noise = correlation_noise(rows, np.array(list(map(sum, shares))), theta, rho_of(epsilon))
+    if noise < _NOTABLE:
+        return
+    size = f"about {rows.sum():,.0f} patients and {max(map(len, shares)):,} columns at ε = {epsilon:g}"
+    loss = (
+        "a column that a site lacks will get little more than its mean, or stay blank"
+        if noise > _SWAMPED
+        else "a column that a site lacks will be filled from its strongest relations only"
+    )
+    yield (
+        f"With {size}, noise moves each correlation by about {min(noise, 1.0):.2f}, so {loss}. Scattered "
+        f"blanks lose little. It would take {noise / _NOTABLE:.1f} times the patients, or fewer columns, to "
+        "lose next to nothing."
+    )

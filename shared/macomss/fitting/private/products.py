@@ -1,0 +1,130 @@
+"""Asking for noisy products of columns, whole or as sketches."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from macomss.columns.encoding import Encoding
+from macomss.fitting.private.offers import Sizes
+from macomss.fitting.rounds import Steps, ask
+from macomss.model.predictors.schur import Reweighting
+from macomss.numerics.arrays import Bools, Floats, Ints
+from macomss.numerics.symmetric import from_packed
+from macomss.statistics.private.products import NoisyGram, NoisyPairs, NoisySketch
+from macomss.statistics.private.question import Place
+
+_STAGE = "Measuring pairs of columns"
+_PROBES = 24
+_SKETCH_SHARES = (0.2, 0.25, 0.55)  # of its rounds. Only the last one's answer is used
+
+
+@dataclass(frozen=True)
+class Gram:
+    """With the constant first."""
+
+    sums: Floats
+    levels: Floats
+    noise: Floats  # each entry's variance; 0 where no site adds to it
+
+
+@dataclass(frozen=True)
+class Sketched:
+    probes: Floats
+    sums: Floats
+    noise: Floats  # the variance in each row
+
+
+def key_of(description: object) -> str:
+    return hashlib.sha256(repr(description).encode()).hexdigest()[:16]
+
+
+@dataclass(frozen=True)
+class Products:
+    sizes: Sizes
+    encoding: Encoding
+    seed: int
+    earlier: Mapping[str, Floats]  # the last run's probes and pilots
+    used: dict[str, Floats] = field(default_factory=dict)  # this run's
+
+    def stands(self, key: str, sites: Bools) -> bool:
+        return key in self.earlier and not self.sizes.fresh[sites].all()
+
+    def carry(self, key: str, new: Floats, sites: Bools) -> Floats:
+        """The last run's matrix while one of these sites sends its earlier answer, and else the new one."""
+        self.used[key] = self.earlier[key] if self.stands(key, sites) else new
+        return self.used[key]
+
+    def gram(self, patterns: tuple[int, ...], reweighting: Reweighting | None, share: float) -> Steps[Gram]:
+        bounds = (1 + self._squares(reweighting)) * self.sizes.slack(0.015) / np.sqrt(2)
+        question = NoisyGram(
+            share=share, bounds=bounds, encoding=self.encoding, patterns=patterns, reweighting=reweighting
+        )
+        totals = yield from ask(_STAGE, question)
+        has = np.pad(
+            self.sizes.layout.patterns[:, self._places(reweighting)], [(0, 0), (1, 0)], constant_values=1
+        )
+        return Gram(
+            from_packed(totals["sums"]), from_packed(totals["levels"]), (has.T * totals["noise"]) @ has
+        )
+
+    def sketch(
+        self, patterns: tuple[int, ...], reweighting: Reweighting | None, share: float
+    ) -> Steps[Sketched]:
+        """Subspace iteration. With probes that stand, its last round is enough."""
+        places, squares = self._places(reweighting), self._squares(reweighting)
+        layout = self.sizes.layout
+        key, sites = (
+            key_of([Place("", layout, places).names(places), patterns]),
+            np.isin(layout.sites, layout.sites_with(*patterns)),
+        )
+        fresh = np.random.default_rng(self.seed).standard_normal((len(places), min(_PROBES, len(places))))
+        probes = self.carry(key, np.linalg.qr(fresh)[0], sites)
+        parts, caught = ((1.0,), 0.5) if self.stands(key, sites) else (_SKETCH_SHARES, 0.0)
+        for part in parts:
+            # A row is as long as ever, but only part of it lies along the probes.
+            along = np.sqrt(max(caught, probes.shape[1] / len(places)))
+            question = NoisySketch(
+                share=share * part,
+                bounds=np.maximum(squares * along * self.sizes.slack(0.015), 0.1),
+                encoding=self.encoding,
+                patterns=patterns,
+                reweighting=reweighting,
+                probes=probes,
+            )
+            totals = yield from ask(_STAGE, question)
+            self.used[key], probes, caught = probes, np.linalg.qr(totals["sums"])[0], 0.5
+        return Sketched(
+            self.used[key], totals["sums"], totals["noise"] @ self.sizes.layout.patterns[:, places]
+        )
+
+    def pairs(self, expected: Floats, share: float) -> Steps[Floats]:
+        """Patients behind each pair of columns: noisy counts, drawn toward what independent blanks would
+        give."""
+        cells, columns = self.sizes.theta.sum(axis=1), self.sizes.layout.has.sum(axis=1)
+        bounds = np.maximum(np.minimum(columns, 1.3 * cells + 1), 1.0) / np.sqrt(2)
+        totals = yield from ask(_STAGE, NoisyPairs(share=share, bounds=bounds))
+        has = self.sizes.layout.patterns[:, self.sizes.layout.first]
+        counted, noise = from_packed(totals["sums"]), (has.T * totals["noise"]) @ has
+        # The fullest rows were shortened, and the Gram matrix is scaled by its own diagonal anyway.
+        counted *= np.trace(expected) / max(np.trace(counted), 0.5 * np.trace(expected))
+        own = np.diag(expected)
+        most = np.minimum.outer(own, own)
+        doubt = (0.3 * (most - expected)) ** 2 + (0.1 * expected) ** 2
+        pairs = expected + (counted - expected) * doubt / (doubt + noise + 1e-9)
+        return np.asarray(np.clip(pairs, 0.3 * expected, 1.2 * most))
+
+    def _places(self, reweighting: Reweighting | None) -> Ints:
+        return np.arange(self.encoding.width) if reweighting is None else reweighting.places
+
+    def _squares(self, reweighting: Reweighting | None) -> Floats:
+        """The mean squared length of each site's rows."""
+        places = self._places(reweighting)
+        theta = self.sizes.theta[:, self.sizes.layout.owner[places]] * (self.encoding.sd[places] > 0)
+        if reweighting is None:
+            return np.asarray(theta.sum(axis=1))
+        cells = np.column_stack([theta[:, : reweighting.shared].sum(axis=1), theta.sum(axis=1)])
+        return np.asarray(
+            np.minimum((theta * (1 / np.maximum(cells, 1.0) @ reweighting.weights) ** 2).sum(axis=1), 1e6)
+        )

@@ -1,0 +1,99 @@
+"""Scores and calibration for the columns that a site lacks. Each site scores its own columns itself."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from macomss.columns.encoding import Encoding
+from macomss.fitting.private.offers import ERRORS, Sizes
+from macomss.fitting.rounds import Steps, ask
+from macomss.fitting.validation import Scores
+from macomss.model.calibration import LEVELS, Calibration
+from macomss.model.predictors.factor import Factor
+from macomss.model.predictors.fit import Predictor
+from macomss.model.predictors.gaussian import Gaussian
+from macomss.model.predictors.schur import Schur
+from macomss.numerics.arrays import Floats
+from macomss.statistics.private.errors import (
+    CELL_LENGTH,
+    MOST_PATTERNS,
+    NoisyErrors,
+    gentle_places,
+    is_gentle,
+)
+
+_VAGUEST = 0.12  # how far what a model implies of its own error may be off
+
+
+def score(
+    sizes: Sizes, encoding: Encoding, predictor: Predictor, *, fall_back: bool
+) -> Steps[tuple[Scores, Calibration]]:
+    layout = sizes.layout
+    sums, noise = np.zeros((2, *layout.patterns.shape, 4))
+    lacking = np.flatnonzero(~layout.patterns.all(axis=1))
+    patterns = sorted(
+        lacking[np.argsort(-sizes.by_pattern(sizes.rows)[lacking], kind="stable")][:MOST_PATTERNS].tolist()
+    )
+    if patterns and is_gentle(predictor) and gentle_places(encoding).all():
+        question = NoisyErrors(
+            share=ERRORS,
+            bounds=np.ones(len(layout.sites)),
+            encoding=encoding,
+            predictor=predictor,
+            patterns=tuple(patterns),
+        )
+        cells = (question.donors(layout).sum(axis=1) * sizes.theta[:, layout.owner]).sum(axis=1)
+        bounds = CELL_LENGTH * sizes.slack(0.05) * np.sqrt(cells + 1)
+        totals = yield from ask("Scoring the absent columns", question.model_copy(update={"bounds": bounds}))
+        sums[patterns], noise[patterns] = totals["sums"], totals["noise"]
+    asked = noise[..., 0] > 0
+    offered = sizes.observed.sum(axis=0)[layout.owner]
+    cells = np.maximum(_blend(offered, 0.1 * offered**2, sums[..., 0], noise[..., 0] + ~asked), 1.0)
+    baseline, surprise = (
+        np.maximum(_blend(1.0, 0.1, sums[..., at] / cells, noise[..., at] / cells**2 + 1e9 * ~asked), 0.3)
+        for at in (1, 3)
+    )
+    weight = np.where(layout.indicators, encoding.sd**2, 1.0) * (encoding.sd > 0)
+    gained, doubt, whole = (
+        np.add.reduceat(each, layout.first, axis=1)
+        for each in (weight * sums[..., 2] / cells, weight**2 * noise[..., 2] / cells**2, weight * baseline)
+    )
+    error, doubt = (
+        np.maximum(1 - gained / np.maximum(whole, 1e-9), 0.0),
+        np.sqrt(doubt) / np.maximum(whole, 1e-9),
+    )
+    measured = asked[:, layout.first] & (whole > 0)
+    if isinstance(predictor, Schur):
+        measured &= doubt < _VAGUEST
+    else:
+        implied = np.add.reduceat(weight * _implied(sizes, predictor, patterns), layout.first, axis=1)
+        implied /= np.maximum(np.add.reduceat(weight, layout.first), 1e-9)
+        error = _blend(implied, _VAGUEST**2, error, doubt**2)
+    unmeasured = np.full(error.shape, np.nan)
+    scores = Scores(
+        np.rint(cells[:, layout.first]) * measured, np.where(measured, error, np.nan), unmeasured, sums, None
+    )
+    factor = np.sqrt(surprise)
+    return scores, Calibration(
+        se_factor=factor,
+        widths=factor[:, :, None] * ndtri(0.5 + LEVELS / 2),
+        variance=np.ones(layout.patterns.shape),
+        uses_mean=fall_back & (asked[:, layout.first] & (error > 1 + doubt))[:, layout.owner],
+    )
+
+
+def _implied(sizes: Sizes, predictor: Gaussian | Factor, patterns: list[int]) -> Floats:
+    """Patterns × places: the variance that the model leaves, given a site's columns less their blanks."""
+    layout = sizes.layout
+    implied = np.ones(layout.patterns.shape)
+    theta = (sizes.by_pattern(sizes.observed) / sizes.by_pattern(sizes.rows)[:, None])[:, layout.owner]
+    for pattern in patterns:
+        places = np.flatnonzero(layout.patterns[pattern])
+        seen = (np.arange(8)[:, None] / 8 + 0.618 * places) % 1 < theta[pattern, places]
+        variance = predictor.at(places).fill(np.zeros(seen.shape), seen, variance=True)[1]
+        assert variance is not None
+        implied[pattern] = np.mean(variance, axis=0)
+    return implied
+
+
+def _blend(prior: Floats | float, doubt: Floats | float, seen: Floats, noise: Floats) -> Floats:
+    return np.asarray(prior + (seen - prior) * doubt / (doubt + noise))

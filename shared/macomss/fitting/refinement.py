@@ -1,0 +1,86 @@
+"""A site's own fit, on its own rows, with the shared covariance as a prior. It runs at the site."""
+
+from collections.abc import Callable, Generator
+from dataclasses import dataclass
+from typing import Any
+
+from macomss.columns.layout import Layout
+from macomss.columns.offer import Offer
+from macomss.columns.schema import Schema
+from macomss.fitting.candidates import Entry, entries_for, standings
+from macomss.fitting.estimators.corrections import correct, find_basis
+from macomss.fitting.estimators.em import EM
+from macomss.fitting.estimators.gaussian import GaussianEM
+from macomss.fitting.estimators.initialisation import find_start
+from macomss.fitting.facts import Facts
+from macomss.fitting.plan import plan
+from macomss.fitting.rounds import Steps, together
+from macomss.fitting.selection import Outcome, race
+from macomss.fitting.validation import score
+from macomss.model.model import Model
+from macomss.model.predictors.fit import Fit
+from macomss.numerics.arrays import Floats, Sums
+from macomss.options import FitOptions
+from macomss.statistics.folds import Folds
+from macomss.statistics.request import Request
+
+Prior = Callable[[Layout], Floats]  # the shared correlations, by the places of the site's own layout
+
+_STAGE = "Refining"
+_STEPS = 5
+
+
+@dataclass(frozen=True)
+class Refined:
+    model: Model
+    folds: Folds
+    trials: list[Fit]  # for each split, the fit that has not seen its held-out rows
+
+
+def refine(
+    site: str, offer: Offer, schema: Schema, options: FitOptions, prior: Prior, *, low_rank: bool
+) -> Generator[Request, Sums, Refined]:
+    """With `low_rank`, the shared model is a factor model, and so one is tried here too."""
+    made: list[tuple[Folds, list[Fit]]] = []
+
+    def estimate(facts: Facts, options: FitOptions) -> Steps[Outcome]:
+        entries = yield from _entries(facts, options, prior, low_rank)
+        best, errors = yield from race(facts, entries, trial_rounds=_STEPS - 2, more_rounds=2)
+        final, train = entries[best].iterations[0], facts.folds.splits[0][0]
+        trials = [Fit(predictor=each) for each in entries[best].predictors()]
+        scores = yield from score(facts, trials, _STAGE, calibrating=True)
+        basis = (yield from find_basis(facts, train)) if facts.corrected else None
+        if basis:
+            corrected = [(yield from correct(facts, final.fit, basis, train))]
+            improved = yield from score(facts, corrected, _STAGE, calibrating=True)
+            if (improved.overall(facts) or 0.0) < (scores.overall(facts) or 0.0):
+                scores, trials = improved, corrected
+            else:
+                basis = None
+        final.widen()
+        yield from final.run(_STAGE, 2)
+        fit = (yield from correct(facts, final.fit, basis, None)) if basis else Fit(predictor=final.fit)
+        made.append((facts.folds, trials))
+        return Outcome(fit, scores, standings(entries, errors, entries[best]), facts.rows_in(None)[:0])
+
+    model = yield from plan({site: offer}, schema, options, estimate=estimate)
+    return Refined(model, *made[0])
+
+
+def _entries(facts: Facts, options: FitOptions, prior: Prior, low_rank: bool) -> Steps[list[Entry]]:
+    trains, width = [train for train, _ in facts.folds.splits], facts.layout.width
+    entries: list[Entry] = []
+    if not facts.sketched and options.method != "factor":
+        shared = prior(facts.layout)
+        # With many rows for each column, the site needs little of what the others know.
+        for rows in (
+            (3 * width + 50, 12 * width + 200)
+            if facts.folds.cross
+            else (3 * width + 50 if facts.thin_rows < 25 * width else width,)
+        ):
+            fits: list[EM] = [GaussianEM(shared, rows, train, shared) for train in trains]
+            entries.append(Entry("gaussian", f"Gaussian, with the shared model worth {rows} rows", fits))
+    if low_rank or not entries:
+        starts: list[Any] = yield from together([find_start(facts, train, options.seed) for train in trains])
+        entries += entries_for(facts, options.model_copy(update={"method": "factor"}), starts)[:1]
+    return entries

@@ -1,0 +1,29 @@
+"""What a private run asked. The next run asks the same, so that a site can send its earlier answer again."""
+
+from typing import Self
+
+from pydantic import model_validator
+
+from macomss.columns.encoding import Encoding
+from macomss.numerics.records import Indices, Matrix, Vector, require
+from macomss.options import Frozen
+
+
+class Standing(Frozen):
+    """By the columns and places of the model's layout."""
+
+    rows: float  # when the scale was last set for every column
+    noise: float  # in a correlation, at that time
+    sizes: Indices  # how many of `edges` each column has; 0 for one that was not found
+    edges: Vector
+    units: Vector  # below these, the bins are even; above, they widen
+    digits: Indices
+    encoding: Encoding
+    observed: Matrix  # patterns × (rows, then places): what MACOMSS's weights came from
+    matrices: dict[str, Matrix]  # the probes of each sketch's last round, and each pattern's pilot
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        require(len(self.sizes) == len(self.digits) == len(self.units), "expected one entry per column")
+        require(self.sizes.sum() == len(self.edges), "the edges do not fit the sizes")
+        return self

@@ -1,0 +1,93 @@
+"""A private offer: the columns' names, noisy counts, and the labels that pass a noisy threshold."""
+
+import json
+from collections import Counter
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from macomss.columns.census import check_offerable
+from macomss.columns.offer import MAX_CODES, Offer, OfferedColumn, OfferNoise
+from macomss.columns.schema import MAX_LEVELS, ColumnSpec, Schema
+from macomss.columns.table import Cells
+from macomss.numerics.arrays import Floats, Keys
+from macomss.statistics.private.bounds import sum_rows
+from macomss.statistics.private.noise import add_noise, common_keys, noise_sd
+from macomss.statistics.private.patients import Patients
+
+_COUNTS_SHARE = 0.04
+_LABELS_SHARE = (0.01, 0.12)  # the least and the most
+MOST_OFFER_SHARE = _COUNTS_SHARE + _LABELS_SHARE[1]
+
+
+def noisy_offer(
+    patients: Patients, left_out: Keys | None, schema: Schema, rho: float, *, withheld: Collection[str] = ()
+) -> Offer:
+    """`rho` is the whole run's. The offer says what share of that it has used."""
+    columns = patients.table.columns
+    check_offerable(columns)
+    shown = [at for at, column in enumerate(columns) if column.name not in withheld]
+    height, bound = np.sqrt(len(shown) + 1) / 2, float(np.sqrt(1.25 * (len(shown) + 1)))
+
+    def count(cells: Cells, weights: Floats) -> Floats:
+        seen = ~np.isnan(cells.values[:, shown])
+        return sum_rows(np.hstack([np.full((len(seen), 1), height), seen]), weights, bound)
+
+    noisy = add_noise(np.sum(list(patients.map(count, left_out)), axis=0), bound, _COUNTS_SHARE * rho)
+    rows, sd = max(round(noisy[0] / height), 1), noise_sd(bound, _COUNTS_SHARE * rho)
+    counts = dict(zip(shown, noisy[1:].tolist(), strict=True))
+    blank = {at for at, observed in counts.items() if observed < min(1.5 * sd, 0.05 * rows)}
+    blank = set() if blank == set(shown) else blank
+    specs = [schema.columns.get(column.name, ColumnSpec()) for column in columns]
+    unlisted = [
+        at
+        for at in shown
+        if at not in blank
+        and not specs[at].levels
+        and (columns[at].labels or specs[at].type in ("binary", "nominal"))
+    ]
+    # Enough for a level that one patient in a hundred holds, if the site is large enough to afford that.
+    share = float(np.clip(len(unlisted) * (650 / rows) ** 2 / (2 * rho), *_LABELS_SHARE)) if unlisted else 0.0
+    levels = _common_levels(patients, left_out, unlisted, share * rho) if unlisted else {}
+
+    def describe(at: int) -> OfferedColumn:
+        column, found = columns[at], levels.get(at, [])
+        if at in blank or at not in counts:
+            return OfferedColumn(name=column.name, withheld=True, sparse=at in blank)
+        return OfferedColumn(
+            name=column.name,
+            blank_share=round(float(np.clip(1 - counts[at] / rows, 0.0, 0.999)), 3),
+            labels=tuple(found[:MAX_LEVELS]) if column.labels else None,
+            codes=tuple(sorted(map(float, found))[:MAX_CODES])
+            if at in levels and not column.labels
+            else None,
+        )
+
+    return Offer(
+        rows=rows,
+        columns=tuple(map(describe, range(len(columns)))),
+        noise=OfferNoise(sd=sd, share=_COUNTS_SHARE + share),
+    )
+
+
+def _common_levels(
+    patients: Patients, left_out: Keys | None, places: Sequence[int], rho: float
+) -> dict[int, list[str]]:
+    """Each patient votes with one row: the first."""
+    columns = patients.table.columns
+
+    def gather(cells: Cells, weights: Floats) -> tuple[Keys, Floats]:
+        return cells.keys[weights > 0], cells.values[weights > 0][:, places]
+
+    keys, values = map(np.concatenate, zip(*patients.map(gather, left_out), strict=True))
+    if patients.table.has_ids:
+        values = values[np.unique(keys, return_index=True)[1]]
+    votes: Counter[str] = Counter()
+    for at, cells in zip(places, values.T, strict=True):
+        labels = columns[at].labels
+        for value, count in zip(*np.unique(cells[~np.isnan(cells)] + 0.0, return_counts=True), strict=True):
+            votes[json.dumps([at, labels[int(value)] if labels else repr(float(value))])] += int(count)
+    found: dict[int, list[str]] = {at: [] for at in places}
+    for at, level in sorted(map(json.loads, common_keys(votes, len(places), rho))):
+        found[at].append(level)
+    return found

@@ -1,0 +1,219 @@
+"""A site's noisy answers in one private study. Each is paid for once, and sent again until there is news."""
+
+import json
+import secrets
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import safetensors.numpy
+
+from macomss.columns.names import fold
+from macomss.columns.offer import Offer
+from macomss.columns.schema import Schema
+from macomss.columns.table import Cells, content_keys
+from macomss.numerics.arrays import Bools, Ints, Keys, Sums
+from macomss.numerics.records import Indices, pack, unpack
+from macomss.options import Frozen
+from macomss.protocol.secure.files import write_private
+from macomss.protocol.secure.keys import digest
+from macomss.statistics.private.accounting import epsilon_of, releases_left, rho_of
+from macomss.statistics.private.offer import noisy_offer
+from macomss.statistics.private.patients import NOBODY, Patients
+from macomss.statistics.private.responder import Release, deduct
+from macomss_site.messages import BudgetView
+from macomss_site.release.budget import Account, Budget
+from macomss_site.release.history import changed_rows
+from macomss_site.release.policy import Policy, RuleError
+from macomss_site.store.state import State, study_folder
+from macomss_site.tables import Snapshot
+
+_FORMAT = 1
+_KEPT_SHARE = 0.8  # of the last release's patients: one with fewer would make the model worse
+
+
+class Edition(Frozen):
+    """One release of the table: its offer, and the name under which its answers are kept."""
+
+    name: str
+    run: str
+    terms: str  # a digest of all that its answers assume
+    offer: Offer
+    patients: int
+    left_out: Indices  # salted
+    rows: Indices  # 32 bits of each row's salted hash: enough to count changes
+
+
+def ask_for_release(state: State, study: str) -> None:
+    """The operator's word that the next run is to release anew."""
+    write_private(_folder(state, study) / "wanted", b"")
+
+
+class PrivateReleases:
+    def __init__(
+        self, state: State, study: str, table: Snapshot, schema: Schema, epsilon: float, policy: Policy
+    ) -> None:
+        if epsilon > policy.patient_budget:
+            raise RuleError(
+                f"The study's ε of {epsilon:g} is over the {policy.patient_budget:g} that its policy lets a "
+                "patient spend.",
+                "Lower the study's ε, or have its operator raise patient_budget.",
+            )
+        self._table, self._schema, self._epsilon, self._policy = table, schema, epsilon, policy
+        self._folder, self.budget = _folder(state, study), Budget(state)
+        self.patients, self.rho, self._cap = Patients(table), rho_of(epsilon), rho_of(policy.patient_budget)
+        barred = set(map(fold, policy.never_release))
+        self.withheld = tuple(column.name for column in table.columns if fold(column.name) in barred)
+        self._salted: dict[str, Ints] = {}
+        if len(self.withheld) == len(table.columns):
+            raise RuleError(
+                "Its policy leaves no column to release.", "See why with `macomss site preview` at that site."
+            )
+
+    def outlook(self, account: Account) -> BudgetView:
+        """What a run would do now. This stays at the site."""
+        edition, spent = self._edition(), self._spent(account)
+        able = spent + self.rho <= self._cap
+        changed = (
+            changed_rows(edition.rows, self._row_hashes(account)) / max(len(edition.rows), 1)
+            if edition
+            else 1.0
+        )
+        if edition is None:
+            anew, reason = True, "it has released nothing in this study yet"
+        elif edition.terms != self._terms:
+            anew, reason = True, "its columns or the study's terms have changed"
+        elif (self._folder / "wanted").exists():
+            anew, reason = True, "its operator asked for it"
+        elif changed < self._policy.release_after:
+            anew, reason = (
+                False,
+                f"{changed:.0%} of its rows have changed, and it waits for {self._policy.release_after:.0%}",
+            )
+        elif able.sum() < _KEPT_SHARE * min(edition.patients, len(able)):
+            anew, reason = False, "too many of its patients have spent their budget"
+        else:
+            anew, reason = True, f"{changed:.0%} of its rows have changed"
+        most = float(spent.max(initial=0.0))
+        return BudgetView(
+            epsilon=self._epsilon,
+            budget=self._policy.patient_budget,
+            releases_anew=anew,
+            reason=reason,
+            patients=len(able),
+            exhausted=int((~able).sum()),
+            most_spent=epsilon_of(most),
+            releases_left=releases_left(most, self._policy.patient_budget, self._epsilon),
+            has_ids=self._table.has_ids,
+            rows_without_id=self.patients.unnamed_rows,
+        )
+
+    def offer(self, run: str) -> Offer:
+        """`run` is the run's exchange key, which the coordinator cannot choose."""
+        with self.budget.opened() as account:
+            edition = self._edition()
+            if edition and edition.run == run:
+                return edition.offer
+            account = account.model_copy(update={"offers": account.offers + 1})
+            if edition and edition.offer.noise and not self.outlook(account).releases_anew:
+                self.budget.write(account)
+                return edition.offer.model_copy(
+                    update={"noise": edition.offer.noise.model_copy(update={"resent": True})}
+                )
+            out = self._spent(account) + self.rho > self._cap
+            offer = noisy_offer(
+                self.patients, self._left_out(out), self._schema, self.rho, withheld=self.withheld
+            )
+            assert offer.noise is not None
+            edition = Edition(
+                name=secrets.token_hex(8),
+                run=run,
+                terms=self._terms,
+                offer=offer,
+                patients=int((~out).sum()),
+                left_out=self._keys(account)[out[: len(self.patients.keys)]],
+                rows=self._row_hashes(account),
+            )
+            answer = self._folder / "edition.safetensors", pack(edition, kind="edition", version=_FORMAT)
+            self.budget.write(self._charged(account, out, offer.noise.share * self.rho, run), answer)
+            for path in self._folder.iterdir():
+                if path != answer[0]:
+                    path.unlink()
+            return offer
+
+    def pay(self, run: str, subject: str, rho: float, release: Release) -> Sums:
+        with self.budget.opened() as account:
+            if (edition := self._edition()) is None:
+                raise RuleError("It no longer has the offer that it made for this run.", "Repeat the run.")
+            path = self._folder / f"{edition.name}-{subject}.safetensors"
+            if not path.exists():
+                deduct(self.rho - account.runs.get(run, 0.0), rho)
+                out = self._spent(account) + rho > self._cap
+                if self._table.has_ids:
+                    out |= np.isin(self._keys(account), edition.left_out)
+                else:
+                    out |= not edition.patients
+                sums = {
+                    name: np.ascontiguousarray(each) for name, each in release(self._left_out(out)).items()
+                }
+                self.budget.write(self._charged(account, out, rho, run), (path, safetensors.numpy.save(sums)))
+            return dict(safetensors.numpy.load(path.read_bytes()))
+
+    def _edition(self) -> Edition | None:
+        try:
+            return unpack(
+                Edition, (self._folder / "edition.safetensors").read_bytes(), kind="edition", version=_FORMAT
+            )
+        except FileNotFoundError:
+            return None
+
+    @cached_property
+    def _terms(self) -> str:
+        columns = sorted((column.name, column.labels is None) for column in self._table.columns)
+        schema = self._schema.model_dump_json(exclude_defaults=True)
+        return digest(
+            json.dumps([self._epsilon, schema, columns, self.withheld, self._table.has_ids]).encode()
+        )
+
+    def _keys(self, account: Account) -> Ints:
+        if account.salt not in self._salted:
+            self._salted[account.salt] = account.salted(self.patients.keys)
+        return self._salted[account.salt]
+
+    def _spent(self, account: Account) -> np.ndarray:
+        """By patient. A row without an id could have been in every release that the site has made."""
+        return (
+            account.spent_by(self._keys(account))
+            if self._table.has_ids
+            else np.full(self._table.rows, account.total)
+        )
+
+    def _left_out(self, out: Bools) -> Keys | None:
+        return self.patients.keys[out] if self._table.has_ids else None if out.any() else NOBODY
+
+    def _charged(self, account: Account, out: Bools, rho: float, run: str) -> Account:
+        if self._table.has_ids:
+            return account.charged(self._keys(account)[~out], rho, run)
+        return account.charged(None, 0.0 if out.any() else rho, run)
+
+    def _row_hashes(self, account: Account) -> Ints:
+        columns = self._table.columns
+
+        def identify(cells: Cells) -> Keys:
+            return np.uint64(2) * cells.keys + content_keys(columns, cells.values)
+
+        return np.sort(account.salted(np.concatenate(list(self._table.map(identify)))) & 0xFFFFFFFF)
+
+
+class RunAccount:
+    """The budget as one run's responder sees it."""
+
+    def __init__(self, releases: PrivateReleases, run: str) -> None:
+        self._releases, self._run = releases, run
+
+    def pay(self, subject: str, rho: float, release: Release) -> Sums:
+        return self._releases.pay(self._run, subject, rho, release)
+
+
+def _folder(state: State, study: str) -> Path:
+    return study_folder(state, study) / "released"
