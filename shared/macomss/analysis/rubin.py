@@ -19,7 +19,12 @@ class Pooled:
     lower: Floats
     upper: Floats
     df: Floats
-    missing_information: Floats  # the share of the variance that the blanks cause
+    missing_information: Floats  # the share of the variance that the blanks cause: mice's `lambda`
+
+    @property
+    def fmi(self) -> Floats:
+        """The fraction of missing information, as mice's `fmi`: that share, corrected for few imputations."""
+        return self.missing_information + (1 - self.missing_information) * 2 / (self.df + 3)
 
 
 def pool(
