@@ -144,6 +144,16 @@ services:
       regional: {condition: service_healthy}
       community: {condition: service_healthy}
 
+  # `up --wait` takes a service's exit for a failure, unless another service waits for that exit.
+  ready:
+    <<: *admin
+    command: [sh, -c, "trap 'exit 0' TERM; sleep 2147483647 & wait"]
+    healthcheck:
+      <<: *timing
+      test: [CMD, python, -c, "import urllib.request as web; web.urlopen('http://coordinator:8470/v1/health/ready')"]
+    depends_on:
+      first-run: {condition: service_completed_successfully}
+
 networks:
   database: {internal: true}
   admin: {internal: true}

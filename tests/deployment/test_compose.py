@@ -19,7 +19,7 @@ from tests.support.containers import COMPOSE, ROOT, SERVICES, Image, Stack, inst
 from tests.support.postgres import postgres_server  # noqa: F401
 
 HOSPITALS = ("university", "regional", "community")
-SERVERS = ("database", "coordinator", *HOSPITALS)
+SERVERS = ("database", "coordinator", *HOSPITALS, "ready")
 
 
 def test_compose_accepts_the_file():
@@ -39,6 +39,11 @@ def test_containers_are_confined_checked_and_published_on_loopback_only():
             assert (
                 wish["condition"] == f"service_{'healthy' if other in SERVERS else 'completed_successfully'}"
             )
+
+
+def test_every_service_that_exits_is_awaited_so_that_up_wait_succeeds():
+    awaited = {other for service in SERVICES.values() for other in service.get("depends_on", ())}
+    assert set(SERVICES) - set(SERVERS) <= awaited
 
 
 def test_each_hospital_has_a_volume_and_a_network_of_its_own():
