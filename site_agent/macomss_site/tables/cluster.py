@@ -49,6 +49,11 @@ def cluster_map(address: str, work: Callable[[Item], Result], items: Iterable[It
             f"A worker at {address} cannot see the table's folder. Keep it on a file system that all workers "
             "share."
         ) from error
+    except PermissionError as error:
+        raise ClusterError(
+            f"A worker at {address} may not open the table's folder, which only its owner can. Run the "
+            "workers as the same user as the site."
+        ) from error
     except (dask.KilledWorker, dask.CancelledError, dask.comm.CommClosedError, ImportError) as error:
         raise ClusterError(
             f"The Dask cluster at {address} failed ({type(error).__name__}). Check that its workers have "

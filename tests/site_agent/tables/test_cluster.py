@@ -73,6 +73,22 @@ def test_a_cluster_gives_the_result_of_one_process(tmp_path, table, address):
         pd.testing.assert_frame_equal(ours, theirs, rtol=1e-9)
 
 
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can make a worker another user")
+def test_workers_of_another_user_are_told_apart_from_a_missing_folder(tmp_path, table, address):
+    remote = Snapshot(table.folder, scheduler=address)
+    model = fit({"a": table})["a"]
+    write_outputs(remote, model, tmp_path / "first", FillOptions())  # the workers import all that they need
+    with distributed.Client(address, set_as_default=False) as client:
+        client.run(os.seteuid, 65534)
+        try:
+            with pytest.raises(cluster.ClusterError, match="same user as the site"):
+                list(remote.map(lambda cells: 0))
+            with pytest.raises(cluster.ClusterError, match="same user as the site"):
+                write_outputs(remote, model, tmp_path / "second", FillOptions())
+        finally:
+            client.run(os.seteuid, 0)
+
+
 def test_losing_a_worker_loses_no_chunk_and_keeps_the_order(tmp_path, table, address, monkeypatch):
     monkeypatch.setattr(snapshot, "chunk_rows", lambda columns: 200)
     keys = next(table.map(lambda cells: cells.keys))
