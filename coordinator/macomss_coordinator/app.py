@@ -3,7 +3,17 @@
 from fastapi import FastAPI
 
 from macomss import __version__
-from macomss_coordinator.api import agents, health, oversight, problems, reference, runs, sites, studies
+from macomss_coordinator.api import (
+    agents,
+    health,
+    oversight,
+    pieces,
+    problems,
+    reference,
+    runs,
+    sites,
+    studies,
+)
 from macomss_coordinator.api.traffic import Traffic
 from macomss_coordinator.coordinator import Coordinator
 from macomss_coordinator.dashboard import routes as dashboard
@@ -21,7 +31,7 @@ def create_app(coordinator: Coordinator) -> FastAPI:
     app.add_middleware(Traffic, metrics=coordinator.metrics)
     problems.install(app)
     app.include_router(agents.joining)
-    for resource in (agents, health, sites, studies, runs, oversight, reference):
+    for resource in (agents, pieces, health, sites, studies, runs, oversight, reference):
         app.include_router(resource.router)
     dashboard.install(app)
     return app

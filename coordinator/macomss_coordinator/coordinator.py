@@ -2,6 +2,7 @@
 
 import logging
 import threading
+from collections.abc import Callable
 
 from macomss.protocol.secure.files import StorageError
 from macomss_coordinator.access.tokens import Tokens
@@ -12,19 +13,20 @@ from macomss_coordinator.resources.runs import Runs
 from macomss_coordinator.resources.sites import Sites
 from macomss_coordinator.resources.studies import Studies
 from macomss_coordinator.resources.submissions import Submissions
+from macomss_coordinator.resources.uploads import Uploads
 from macomss_coordinator.store.audit import Audit
 from macomss_coordinator.store.database import Database
 
 log = logging.getLogger(__name__)
 
-_SIGHTING_SECONDS = 30.0
+_CHORE_SECONDS = 30.0
 
 
 class Coordinator:
     """Opening one resumes its unfinished runs. A database serves one coordinator at a time."""
 
-    def __init__(self, database_url: str) -> None:
-        self.database = Database(database_url)
+    def __init__(self, database_url: str, *, on_displaced: Callable[[], None] | None = None) -> None:
+        self.database = Database(database_url, on_displaced=on_displaced)
         self.metrics = Metrics()
         self.engine = Engine(self.database, self.metrics)
         self.audit = Audit(self.database)
@@ -36,12 +38,13 @@ class Coordinator:
         self.submissions = Submissions(
             self.database, self.engine, self.models, self.metrics, self.sites.presence
         )
+        self.uploads = Uploads()
         sightings = self.sites.presence.sightings
         self.metrics.sites_online.set_function(
-            lambda: sum(seen.is_recent for seen in list(sightings.values()))
+            lambda: sum(seen.is_online for seen in list(sightings.values()))
         )
         self._closing = threading.Event()
-        self._clerk = threading.Thread(target=self._save_sightings, name="sightings", daemon=True)
+        self._clerk = threading.Thread(target=self._do_chores, name="chores", daemon=True)
         self._clerk.start()
         self.engine.resume()
 
@@ -51,10 +54,11 @@ class Coordinator:
         self._clerk.join()
         self.database.close()
 
-    def _save_sightings(self) -> None:
+    def _do_chores(self) -> None:
         closing = False
         while not closing:
-            closing = self._closing.wait(_SIGHTING_SECONDS)
+            closing = self._closing.wait(_CHORE_SECONDS)
+            self.uploads.drop_abandoned()
             try:
                 self.sites.save_sightings()
             except StorageError as error:

@@ -10,6 +10,8 @@ class Metrics:
             "macomss_http_requests", "Requests answered.", ["route", "status"], registry=registry
         )
         self.runs = Counter("macomss_runs_ended", "Runs that ended.", ["state"], registry=registry)
+        for state in ("finished", "failed", "cancelled"):
+            self.runs.labels(state)  # Prometheus sees no rise in a series that first appears at 1
         self.share_bytes = Counter("macomss_share_bytes", "Shares received.", ["site"], registry=registry)
         self.round_seconds = Histogram(
             "macomss_round_seconds",

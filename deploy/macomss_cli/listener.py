@@ -13,6 +13,7 @@ from starlette.types import ASGIApp
 
 from macomss.errors import InputError
 from macomss.protocol.wire.address import is_loopback
+from macomss_cli.tls import ServedCertificate
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +24,7 @@ class Listener:
     def __init__(self, host: str, port: int, *, certificate: Path | None, key: Path | None) -> None:
         if key and not certificate:
             raise InputError("--tls-key needs --tls-cert too.")
-        self._certificate, self._key = certificate, key
+        self._tls = ServedCertificate(certificate, key) if certificate else None
         try:
             # asyncio turns Nagle's delay off only on sockets that say that they are TCP.
             family, kind, protocol, _, address = socket.getaddrinfo(
@@ -42,10 +43,15 @@ class Listener:
         if not certificate and not is_loopback(host):
             log.warning("plain HTTP beyond loopback: use a TLS proxy or --tls-cert", extra={"host": host})
 
+    def reload(self) -> None:
+        if self._tls:
+            self._tls.reload()
+
     def serve(
         self, app: ASGIApp, stop: threading.Event, *, closing: Callable[[], None] | None = None
     ) -> None:
         """Until `stop` is set. `closing` is called first, to let waiting requests go."""
+        tls = self._tls
         config = uvicorn.Config(
             app,
             log_config=None,
@@ -54,15 +60,9 @@ class Listener:
             ws="none",
             timeout_keep_alive=75,  # longer than the agents keep an idle connection
             timeout_graceful_shutdown=2,
-            ssl_certfile=self._certificate,
-            ssl_keyfile=self._key,
+            ssl_context_factory=(lambda *_: tls.context) if tls else None,
         )
-        try:
-            config.load()
-        except OSError as error:
-            raise InputError(
-                f"The TLS certificate {self._certificate} or its key cannot be used ({error.strerror})."
-            ) from None
+        config.load()
         server = uvicorn.Server(config)
 
         def run() -> None:
@@ -79,6 +79,12 @@ class Listener:
         if closing:
             closing()
         thread.join(5)
+
+
+def reload_on_hangup(listener: Listener | None) -> None:
+    """Renewal hooks and log rotators send SIGHUP, which would otherwise end the process."""
+    reload = listener.reload if listener else None
+    signal.signal(signal.SIGHUP, lambda *_: threading.Thread(target=reload).start())
 
 
 def stop_on_signals() -> threading.Event:

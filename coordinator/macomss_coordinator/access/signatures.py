@@ -7,12 +7,14 @@ import time
 from collections import OrderedDict
 from dataclasses import dataclass
 
+from pydantic import ConfigDict
+
 from macomss.errors import FormatError
-from macomss.protocol.limits import LONG_POLL_SECONDS, SIGNATURE_SECONDS
+from macomss.protocol.limits import LONG_POLL_SECONDS, PROTOCOL, SIGNATURE_SECONDS
 from macomss.protocol.secure.keys import is_signed
-from macomss.protocol.wire.fields import parse
+from macomss.protocol.wire.fields import parse, plain
 from macomss.protocol.wire.signing import EPOCH_HEADER, TIME_HEADER, Stamp, signed_text
-from macomss_coordinator.errors import ForbiddenError, UnknownCallerError
+from macomss_coordinator.errors import ForbiddenError, RequestError, UnknownCallerError
 
 log = logging.getLogger(__name__)
 
@@ -24,10 +26,30 @@ class Sighting:
     at: float
     version: str
     clock_skew: float
+    mismatch: str | None = None  # why the site was turned away
 
     @property
     def is_recent(self) -> bool:
         return time.time() - self.at < LONG_POLL_SECONDS + 10
+
+    @property
+    def is_online(self) -> bool:
+        return self.is_recent and self.mismatch is None
+
+
+class _ForeignStamp(Stamp):
+    """Another protocol's may say more."""
+
+    model_config = ConfigDict(extra="ignore")
+
+
+def protocol_mismatch(spoken: str) -> str | None:
+    if spoken == str(PROTOCOL):
+        return None
+    return (
+        f"The site speaks protocol {plain(spoken[:20])} and the coordinator speaks protocol {PROTOCOL}. "
+        "Upgrade macomss on the older side."
+    )
 
 
 class Presence:
@@ -43,15 +65,22 @@ class Presence:
             holders = {old: holder for old, holder in self._holders.items() if holder[0] != site}
             self._holders = holders if key is None else holders | {key: (site, revoked)}
 
-    def identify(self, method: str, target: str, stamp_text: str, signature: str) -> tuple[str, Stamp]:
+    def identify(
+        self, method: str, target: str, stamp_text: str, signature: str, *, protocol: str
+    ) -> tuple[str, Stamp]:
         """The site that signed this request. The caller still has to hold the body against the stamp."""
+        mismatch = protocol_mismatch(protocol)
         try:
-            stamp = parse(Stamp, stamp_text, what="The stamp")
+            stamp = parse(_ForeignStamp if mismatch else Stamp, stamp_text, what="The stamp")
         except FormatError:
+            if mismatch:
+                raise RequestError(mismatch) from None
             raise UnknownCallerError("This route is for sites, and the request is not signed.") from None
         holder = self._holders.get(stamp.key)
         text = signed_text(method, target, stamp_text)
         if holder is None or not is_signed(stamp.key, "request", text, signature):
+            if mismatch:
+                raise RequestError(mismatch)
             raise UnknownCallerError(
                 "The request is not signed by a site of this coordinator. Ask for an invitation and join."
             )
@@ -65,7 +94,11 @@ class Presence:
         skew, last = round(stamp.clock - now, 1), self.sightings.get(site)
         if abs(skew) > _NOTABLE_SKEW and (last is None or abs(last.clock_skew) <= _NOTABLE_SKEW):
             log.warning("a site's clock is off", extra={"site": site, "seconds": skew})
-        self.sightings[site] = Sighting(now, stamp.version, skew)
+        self.sightings[site] = Sighting(now, stamp.version, skew, mismatch)
+        if mismatch:
+            if last is None or last.mismatch != mismatch:
+                log.warning("a site is turned away", extra={"site": site, "cause": mismatch})
+            raise RequestError(mismatch)
         return site, stamp
 
     def _spend(self, stamp: Stamp, now: float) -> None:

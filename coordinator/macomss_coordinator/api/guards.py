@@ -12,8 +12,9 @@ from starlette.concurrency import run_in_threadpool
 from macomss.protocol.limits import LONG_POLL_SECONDS, MAX_ARRAY_BYTES, PROTOCOL
 from macomss.protocol.secure.keys import digest
 from macomss.protocol.wire.fields import RUN_PATTERN, STUDY_PATTERN, Problem
-from macomss.protocol.wire.signing import PROTOCOL_HEADER, SIGNATURE_HEADER, STAMP_HEADER
-from macomss_coordinator.api.traffic import allow_body
+from macomss.protocol.wire.signing import PIECES_HEADER, PROTOCOL_HEADER, SIGNATURE_HEADER, STAMP_HEADER
+from macomss_coordinator.access.signatures import protocol_mismatch
+from macomss_coordinator.api.traffic import allow_body, check_body
 from macomss_coordinator.coordinator import Coordinator
 from macomss_coordinator.errors import RequestError, UnknownCallerError
 
@@ -37,15 +38,6 @@ def bearer_token(request: Request, what: str) -> str:
             headers={"WWW-Authenticate": "Bearer"},
         )
     return token
-
-
-def _check_protocol(request: Request) -> None:
-    spoken = request.headers.get(PROTOCOL_HEADER, "none")
-    if spoken != str(PROTOCOL):
-        raise RequestError(
-            f"The site speaks protocol {spoken[:20]} and the coordinator speaks protocol {PROTOCOL}. "
-            "Upgrade macomss on the older side."
-        )
 
 
 class GuardedRoute(APIRoute):
@@ -77,23 +69,44 @@ class InviteeRoute(GuardedRoute):
     async def identify(self, request: Request) -> str:
         token, sites = bearer_token(request, "an invitation"), coordinator_of(request).sites
         site = await run_in_threadpool(sites.invitee, token, address=address_of(request))
-        _check_protocol(request)
+        if mismatch := protocol_mismatch(request.headers.get(PROTOCOL_HEADER, "none")):
+            raise RequestError(mismatch)
         return site
 
 
+class _SiteRequest(Request):
+    """Its body may have come ahead of it, in pieces."""
+
+    assembled: bytes | None = None
+
+    async def body(self) -> bytes:
+        return await super().body() if self.assembled is None else self.assembled
+
+
 class SiteRoute(GuardedRoute):
+    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
+        handle = super().get_route_handler()
+
+        async def adapted(request: Request) -> Response:
+            return await handle(_SiteRequest(request.scope, request.receive))
+
+        return adapted
+
     async def identify(self, request: Request) -> str:
-        if PROTOCOL_HEADER in request.headers:
-            _check_protocol(request)
+        core, headers = coordinator_of(request), request.headers
         path, query = request.scope["path"], request.scope["query_string"].decode("latin-1")
-        site, stamp = coordinator_of(request).sites.presence.identify(
+        site, stamp = core.sites.presence.identify(
             request.method,
             path[path.rindex("/v1/site/") :] + (f"?{query}" if query else ""),
-            request.headers.get(STAMP_HEADER, ""),
-            request.headers.get(SIGNATURE_HEADER, ""),
+            headers.get(STAMP_HEADER, ""),
+            headers.get(SIGNATURE_HEADER, ""),
+            protocol=headers.get(PROTOCOL_HEADER, str(PROTOCOL)),
         )
         if self.path.endswith("/share"):
             allow_body(request.scope, MAX_ARRAY_BYTES)
+        if PIECES_HEADER in headers and isinstance(request, _SiteRequest):
+            request.assembled = await run_in_threadpool(core.uploads.take, site, stamp.body)
+            check_body(request.scope, len(request.assembled))
         body = await request.body()
         found = digest(body) if len(body) < _SMALL_BODY else await run_in_threadpool(digest, body)
         if found != stamp.body:

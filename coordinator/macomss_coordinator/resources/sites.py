@@ -111,7 +111,8 @@ class Sites:
             {
                 "name": row.name,
                 "state": row.state,
-                "online": row.state == "joined" and seen is not None and seen.is_recent,
+                "online": row.state == "joined" and seen is not None and seen.is_online,
+                "incompatible": seen.mismatch if seen and seen.is_recent and row.state == "joined" else None,
                 "last_seen": moment(seen.at if seen else row.last_seen),
                 "version": seen.version if seen else row.version,
                 "fingerprint": row.key and fingerprint(row.key),

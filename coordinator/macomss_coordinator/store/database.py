@@ -3,25 +3,32 @@
 import logging
 import sqlite3
 import threading
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from alembic import command
 from alembic.config import Config
 from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
 from sqlalchemy import URL, Connection, Engine, create_engine, event, make_url, text
-from sqlalchemy.exc import ArgumentError, DatabaseError, IntegrityError, InterfaceError
+from sqlalchemy.exc import ArgumentError, DatabaseError, IntegrityError, InterfaceError, InvalidRequestError
 from sqlalchemy.exc import TimeoutError as PoolTimeoutError
 from sqlalchemy.orm import Session
 
 from macomss.errors import FormatError, InputError, MissingExtraError
-from macomss.protocol.secure.files import StorageError, private_folder, storing
+from macomss.protocol.secure.files import StorageError, locked, private_folder, storing
 from macomss.protocol.wire.fields import plain
 
+if TYPE_CHECKING:  # it needs the postgres extra
+    from macomss_coordinator.store.postgres import AdvisoryLock
+
 log = logging.getLogger(__name__)
+
+TAKEN = (
+    "Another coordinator is serving from this database. Stop it first, or give each a database of its own."
+)
 
 
 def sqlite_url(path: Path) -> str:
@@ -29,14 +36,22 @@ def sqlite_url(path: Path) -> str:
 
 
 class Database:
-    """Opening one brings its tables up to date."""
+    """Opening one shuts out other coordinators, and brings its tables up to date."""
 
-    def __init__(self, url: str) -> None:
+    def __init__(self, url: str, *, on_displaced: Callable[[], None] | None = None) -> None:
+        """`on_displaced` is called if another coordinator took the database while it was out of reach."""
         self.engine = _engine(url)
         # One process owns the database, so a lock is all it takes to make read-then-write transactions safe.
         self._writer = threading.Lock()
+        self._held, self._on_displaced, self.displaced = ExitStack(), on_displaced, False
+        self._advisory_lock: AdvisoryLock | None = None
         try:
-            with _translated(), self.engine.begin() as connection:
+            self._claim()
+            with (
+                _translated(),
+                self.engine.begin() as connection,
+                self._upkeep(connection.connection.driver_connection),
+            ):
                 migrated = _migrate(connection)
             self.scrub(wholly=migrated)
         except BaseException:
@@ -52,6 +67,7 @@ class Database:
     def write(self) -> Iterator[Session]:
         """A transaction that commits on leaving the block."""
         with self._writer, _translated(), Session(self.engine, expire_on_commit=False) as session:
+            self._confirm_claim()
             yield session
             session.commit()
 
@@ -66,19 +82,55 @@ class Database:
             try:
                 if not sqlite:
                     driver.autocommit = True
-                for statement in statements:
-                    driver.execute(statement).close()
+                with self._upkeep(driver):
+                    for statement in statements:
+                        driver.execute(statement).close()
             except self.engine.dialect.loaded_dbapi.Error as error:
                 log.warning("deleted totals cannot be cleared yet", extra={"cause": plain(str(error))[:200]})
             finally:
                 connection.invalidate()  # its mode has changed
 
     def ping(self) -> None:
+        self._confirm_claim()
         with self.read() as session:
             session.execute(text("SELECT version_num FROM alembic_version"))
 
     def close(self) -> None:
         self.engine.dispose()
+        self._held.close()
+
+    def _claim(self) -> None:
+        if self.engine.dialect.name == "sqlite":
+            path = Path(self.engine.url.database or "").resolve()
+            self._held.enter_context(locked(path.with_name(f"{path.name}.lock"), busy=TAKEN))
+            return
+        from macomss_coordinator.store.postgres import AdvisoryLock
+
+        self._advisory_lock = AdvisoryLock(self.engine)
+        self._held.callback(self._advisory_lock.release)
+        if not self._holds_claim():
+            raise InputError(TAKEN)
+
+    def _confirm_claim(self) -> None:
+        """Once displaced, always: what this process remembers is no longer what is stored."""
+        if self.displaced or not self._holds_claim():
+            self.displaced = True
+            if self._on_displaced:
+                self._on_displaced()
+            raise StorageError(TAKEN)
+
+    def _holds_claim(self) -> bool:
+        try:
+            return self._advisory_lock is None or self._advisory_lock.hold()
+        except self.engine.dialect.loaded_dbapi.Error as error:
+            raise _unusable(error) from None
+
+    def _upkeep(self, driver: object) -> AbstractContextManager[None]:
+        if self._advisory_lock is None:
+            return nullcontext()
+        from macomss_coordinator.store.postgres import UPKEEP_SECONDS, patience
+
+        return patience(driver, UPKEEP_SECONDS)
 
 
 @contextmanager
@@ -88,11 +140,21 @@ def _translated() -> Iterator[None]:
     except IntegrityError:
         raise
     except (DatabaseError, InterfaceError, PoolTimeoutError) as error:
-        reason = plain(str(getattr(error, "orig", "no connection is free")).partition("\n")[0])
-        raise StorageError(
-            f"The coordinator's database cannot be used ({reason}). "
-            "Check that its server is up and that its disk has room."
-        ) from None
+        raise _unusable(getattr(error, "orig", "no connection is free")) from None
+    except InvalidRequestError as error:
+        if (
+            str(error) != "This connection is closed"
+        ):  # the pool's words when new connections fail its ping too
+            raise
+        raise _unusable("it does not answer") from None
+
+
+def _unusable(cause: object) -> StorageError:
+    reason = plain(str(cause).partition("\n")[0])
+    return StorageError(
+        f"The coordinator's database cannot be used ({reason}). "
+        "Check that its server is up and that its disk has room."
+    )
 
 
 def _engine(address: str) -> Engine:
@@ -102,15 +164,10 @@ def _engine(address: str) -> Engine:
         url = URL.create("unknown")
     if url.get_backend_name() in ("postgresql", "postgres"):
         try:
-            return create_engine(
-                url.set(drivername="postgresql+psycopg"),
-                pool_pre_ping=True,
-                hide_parameters=True,
-                isolation_level="REPEATABLE READ",  # a view made of several queries sees one moment
-                connect_args={} if "connect_timeout" in url.query else {"connect_timeout": 10},
-            )
+            from macomss_coordinator.store.postgres import postgres_engine
         except ImportError:
             raise MissingExtraError("PostgreSQL", "postgres") from None
+        return postgres_engine(url)
     if url.get_backend_name() != "sqlite" or url.database in (None, "", ":memory:"):
         raise InputError(
             "The database's URL is not usable. Write sqlite:///FILE or postgresql://USER@HOST/NAME."

@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import httpx
 from pydantic import BaseModel, RootModel
+from socksio import SOCKSError
 
 from macomss.errors import FederationError, InputError
 from macomss.protocol.limits import LONG_POLL_SECONDS
@@ -27,7 +28,8 @@ class Admin:
         self._client = httpx.Client(
             base_url=address.checked() + "/v1",
             verify=address.trust(),
-            trust_env=address.uses_proxy,
+            proxy=address.proxy(),
+            trust_env=False,
             timeout=httpx.Timeout(LONG_POLL_SECONDS + 35, connect=10),
             headers={"Authorization": f"Bearer {token.strip()}", "Content-Type": "application/json"},
         )
@@ -121,7 +123,7 @@ class Admin:
             response = self._client.request(
                 method, route, content=message.model_dump_json() if message else b""
             )
-        except httpx.RequestError as error:
+        except (httpx.RequestError, SOCKSError) as error:
             raise self._address.unreachable(error) from None
         if not response.is_success:
             raise self._address.refused(response.status_code, response.content)

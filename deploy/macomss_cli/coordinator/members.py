@@ -53,19 +53,23 @@ def invite(
 
 def sites(admin: Connection) -> None:
     """List the sites."""
+    known = admin.sites()
     rows = [
         (
             site.name,
-            "online" if site.online else "offline" if site.state == "joined" else site.state,
+            site.standing,
             site.last_seen,
             site.version,
             None if site.clock_skew is None else f"{round(site.clock_skew):+d} s",
             site.fingerprint,
         )
-        for site in admin.sites()
+        for site in known
     ]
     headings = ("site", "state", "last seen", "version", "clock", "fingerprint")
     listing(headings, rows, empty="There is no site yet. Invite one with `macomss coordinator invite NAME`.")
+    for site in known:
+        if site.incompatible:
+            say(f"{site.name}: {site.incompatible}")
 
 
 def revoke(admin: Connection, site: str) -> None:

@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from macomss.errors import InputError
 from macomss_cli.coordinator.connection import DEFAULT_PORT, DEFAULT_STATE, TOKEN_FILE, URL_FILE, StateFolder
 from macomss_cli.platforms import require_posix
 from macomss_cli.terminal.logs import LogFormat, LogLevel, start_logging
@@ -56,10 +57,10 @@ def serve(
     require_posix("The coordinator")
     from macomss.protocol.secure.files import locked, read_secret, write_private
     from macomss.protocol.secure.keys import new_token
-    from macomss_cli.listener import Listener, stop_on_signals
+    from macomss_cli.listener import Listener, reload_on_hangup, stop_on_signals
     from macomss_coordinator.app import create_app
     from macomss_coordinator.coordinator import Coordinator
-    from macomss_coordinator.store.database import sqlite_url
+    from macomss_coordinator.store.database import TAKEN, sqlite_url
 
     start_logging(log_format, log_level)
     stop = stop_on_signals()
@@ -68,7 +69,9 @@ def serve(
     token_file = token_file or state / TOKEN_FILE
     with locked(state / "lock", busy=f"Another coordinator is serving from {state}. Stop it first."):
         listener = Listener(host, port, certificate=tls_cert, key=tls_key)
-        with closing(Coordinator(database or sqlite_url(state / "coordinator.db"))) as coordinator:
+        reload_on_hangup(listener)
+        database = database or sqlite_url(state / "coordinator.db")
+        with closing(Coordinator(database, on_displaced=stop.set)) as coordinator:
             if reset_admin_token or not coordinator.tokens.exist():
                 if reset_admin_token or not token_file.exists():
                     write_private(token_file, new_token("admin").encode() + b"\n")
@@ -77,3 +80,5 @@ def serve(
             write_private(state / URL_FILE, listener.url.encode() + b"\n")
             log.info("coordinator ready", extra={"url": listener.url, "token_file": str(token_file)})
             listener.serve(app, stop, closing=coordinator.engine.long_poll.close)
+            if coordinator.database.displaced:
+                raise InputError(TAKEN)

@@ -90,7 +90,7 @@ def serve(
     """Run the site's agent and its local API. Given an invitation, it joins first."""
     require_posix("A site's agent")
     from macomss.protocol.secure.files import locked
-    from macomss_cli.listener import Listener, stop_on_signals
+    from macomss_cli.listener import Listener, reload_on_hangup, stop_on_signals
     from macomss_site.agent import Agent
     from macomss_site.results.delivery import Delivery
     from macomss_site.site import Site
@@ -102,6 +102,7 @@ def serve(
     site.policy()
     with locked(site.state.lock("agent"), busy=f"Another agent is serving from {state}. Stop it first."):
         listener = Listener(host, port, certificate=tls_cert, key=tls_key) if api else None
+        reload_on_hangup(listener)
         if load is not None:
             _load(site, load, schema, wait)
         delivery = Delivery(

@@ -8,20 +8,24 @@ from typing import TypeVar
 
 import httpx
 from pydantic import BaseModel
+from socksio import SOCKSError
 
 from macomss import __version__
 from macomss.errors import FormatError
 from macomss.protocol.limits import LONG_POLL_SECONDS, MAX_ARRAY_BYTES, MAX_MESSAGE_BYTES, PROTOCOL
 from macomss.protocol.secure.keys import Identity, digest
 from macomss.protocol.wire import signing
-from macomss.protocol.wire.address import Address
+from macomss.protocol.wire.address import Address, RefusedError, UnreachableError
+from macomss.protocol.wire.admin import Health
 from macomss.protocol.wire.fields import parse
 from macomss.protocol.wire.from_site import Hold, NewKey, Receipt, Refusal, RunWish, SignedOffer
 from macomss.protocol.wire.to_site import Agenda, LastOffer, Offers, RunStatus, Studies, Task, Welcome
 
 Reply = TypeVar("Reply", bound=BaseModel)
 
-_PIECE = 1 << 18
+_WRITE = 1 << 18
+_USUAL_PIECE, _LEAST_PIECE = 1 << 19, 1 << 13  # nginx takes 1 MiB unless it is told otherwise
+_OCTETS = "application/octet-stream"
 _LIST_BYTES = 16 * MAX_MESSAGE_BYTES  # a reply that holds many sites' or studies' messages
 
 
@@ -29,10 +33,12 @@ class Link:
     def __init__(self, address: Address, identity: Callable[[], Identity]) -> None:
         self._address, self._identity = address, identity
         self._epoch, self._clock_offset = "", 0.0
+        self._most_at_once = MAX_ARRAY_BYTES  # until a proxy shows that it takes less
         self._client = httpx.Client(
             base_url=address.checked(),
             verify=address.trust(),
-            trust_env=address.uses_proxy,
+            proxy=address.proxy(),
+            trust_env=False,
             timeout=httpx.Timeout(LONG_POLL_SECONDS + 35, connect=10),
             limits=httpx.Limits(max_connections=None, keepalive_expiry=60),
             headers={signing.PROTOCOL_HEADER: str(PROTOCOL), "Accept-Encoding": "identity"},
@@ -103,24 +109,57 @@ class Link:
         array_digest: str | None = None,
         limit: int = MAX_MESSAGE_BYTES,
     ) -> bytes:
+        """A body that a proxy refuses is sent again in pieces, which shrink until they pass."""
+        body_digest = array_digest or digest(body)
+        kind = {"Content-Type": _OCTETS if array_digest else "application/json"}
+        while True:
+            size = min(len(body), self._most_at_once)
+            try:
+                if size == len(body):
+                    return self._signed(method, route, body, body_digest, kind, limit)
+                for start in range(0, len(body), size):
+                    piece, place = body[start : start + size], f"pieces/{body_digest}?offset={start}"
+                    self._signed("PUT", place, piece, digest(piece), {"Content-Type": _OCTETS}, limit)
+                return self._signed(
+                    method, route, b"", body_digest, kind | {signing.PIECES_HEADER: "1"}, limit
+                )
+            except RefusedError as error:
+                if error.status == 404 and size < len(body) and self._takes_no_pieces():
+                    self._most_at_once = MAX_ARRAY_BYTES
+                    return self._signed(method, route, body, body_digest, kind, limit)
+                if error.status != 413 or error.from_coordinator or size <= _LEAST_PIECE:
+                    raise
+                self._most_at_once = max(_LEAST_PIECE, min(_USUAL_PIECE, size // 2))
+            except UnreachableError:
+                if size > _USUAL_PIECE:  # some proxies hang up on a large body. The caller tries again
+                    self._most_at_once = _USUAL_PIECE
+                raise
+
+    def _takes_no_pieces(self) -> bool:
+        """A coordinator of release 0.1 has no route for them."""
+        response, body = self._send("GET", "/v1/health", b"", {}, MAX_MESSAGE_BYTES)
+        return _read(Health, self._accepted(response, body)).version.startswith("0.1.")
+
+    def _signed(
+        self, method: str, route: str, body: bytes, body_digest: str, headers: dict[str, str], limit: int
+    ) -> bytes:
         target, identity = f"/v1/site/{route}", self._identity()
         for _ in range(3):
             now = time.time()
             stamp = signing.Stamp(
                 key=identity.public,
-                body=array_digest or digest(body),
+                body=body_digest,
                 epoch=self._epoch,
                 nonce=secrets.token_hex(16),
                 time=now + self._clock_offset,
                 clock=now,
                 version=__version__,
             ).model_dump_json()
-            headers = {
+            headers = headers | {
                 signing.STAMP_HEADER: stamp,
                 signing.SIGNATURE_HEADER: identity.sign(
                     "request", signing.signed_text(method, target, stamp)
                 ),
-                "Content-Type": "application/octet-stream" if array_digest else "application/json",
             }
             response, answer = self._send(method, target, body, headers, limit)
             if not self._resynchronised(response):
@@ -139,8 +178,8 @@ class Link:
     def _send(
         self, method: str, target: str, body: bytes, headers: dict[str, str], limit: int
     ) -> tuple[httpx.Response, bytes]:
-        # In pieces, because httpcore copies what is left of a body after each partial write.
-        content = body if len(body) <= _PIECE else _pieces(body)
+        # In several writes, because httpcore copies what is left of a body after each partial write.
+        content = body if len(body) <= _WRITE else _writes(body)
         headers = headers | {"Content-Length": str(len(body))} if body else headers
         try:
             with self._client.stream(method, target, content=content, headers=headers) as response:
@@ -151,7 +190,7 @@ class Link:
                     if size > limit:
                         raise FormatError(f"The coordinator's reply passes the limit of {limit >> 20} MiB.")
                 return response, b"".join(pieces)
-        except httpx.TransportError as error:
+        except (httpx.TransportError, SOCKSError) as error:
             raise self._address.unreachable(error) from None
 
     def _accepted(self, response: httpx.Response, body: bytes) -> bytes:
@@ -168,5 +207,5 @@ def _read(kind: type[Reply], body: bytes) -> Reply:
     return parse(kind, body, what="The coordinator's reply")
 
 
-def _pieces(body: bytes) -> Iterator[bytes]:
-    return (body[start : start + _PIECE] for start in range(0, len(body), _PIECE))
+def _writes(body: bytes) -> Iterator[bytes]:
+    return (body[start : start + _WRITE] for start in range(0, len(body), _WRITE))

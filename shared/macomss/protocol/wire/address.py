@@ -6,8 +6,10 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from macomss.errors import FederationError, InputError
-from macomss.options import Frozen
+from macomss.options import Frozen, added
 from macomss.protocol.wire.fields import Problem, plain
+from macomss.protocol.wire.proxies import proxy_for
+from macomss.protocol.wire.trust import cure_for, trusting_only, trusting_the_system
 
 
 class UnreachableError(FederationError):
@@ -23,9 +25,12 @@ class RefusedError(FederationError):
             detail = Problem.model_validate_json(body).detail
         except ValueError:
             self.from_coordinator = False
-            detail = (
-                f"The server answered with HTTP {status}. Check the address, and the limits of any proxy."
+            cure = (
+                "A proxy limits the size of a request. Raise its limit: in nginx, client_max_body_size."
+                if status == 413
+                else "Check the address, and the limits of any proxy."
             )
+            detail = f"The server answered with HTTP {status}. {cure}"
         super().__init__(detail)
         self.status = status
 
@@ -41,6 +46,7 @@ class Address(Frozen):
     url: str
     ca_file: Path | None = None
     allow_http: bool = False
+    pinned: str | None = added(None, description="PEM of the only authorities to trust, unless `ca_file`.")
 
     def checked(self) -> str:
         """The base URL, if it is one that may be used."""
@@ -60,31 +66,28 @@ class Address(Frozen):
             )
         return self.url.rstrip("/")
 
-    @property
-    def uses_proxy(self) -> bool:
-        """Plain HTTP is allowed on loopback since it stays on the machine. A proxy would undo that."""
+    def proxy(self) -> str | None:
+        """Plain HTTP is allowed on loopback since it stays on the machine, and a proxy would undo that.
+        Nor does a loopback IP address mean anything to a proxy."""
         parts = urlsplit(self.url)
-        return parts.scheme == "https" or not is_loopback(parts.hostname or "")
+        host = parts.hostname or ""
+        if is_loopback(host) and (parts.scheme == "http" or host != "localhost"):
+            return None
+        return proxy_for(self.url)
 
-    def trust(self) -> ssl.SSLContext | bool:
+    def trust(self) -> ssl.SSLContext:
         """The `verify` of an HTTP client."""
-        if not self.uses_proxy:
+        if urlsplit(self.url).scheme == "http":
             return ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # never used; loading authorities takes time
-        if self.ca_file is None:
-            return True
-        try:
-            return ssl.create_default_context(cafile=self.ca_file)
-        except OSError as error:
-            raise InputError(
-                f"{self.ca_file} cannot be used as a certificate authority ({error.strerror}). "
-                "Pass a PEM file to --ca-file."
-            ) from None
+        if self.ca_file is not None:
+            return trusting_only(file=self.ca_file)
+        return trusting_only(pem=self.pinned) if self.pinned else trusting_the_system()
 
     def unreachable(self, error: Exception) -> UnreachableError:
-        cure = "Check the address, the proxy variables, and that `macomss coordinator serve` is running."
-        if "CERTIFICATE_VERIFY_FAILED" in str(error):
-            cure = "Pass the authority that signed its certificate to --ca-file."
         reason = plain(str(error)) or type(error).__name__
+        cure = cure_for(reason, pinned=bool(self.pinned) and self.ca_file is None) or (
+            "Check the address, the proxy variables, and that `macomss coordinator serve` is running."
+        )
         return UnreachableError(f"The coordinator at {self.url} cannot be reached ({reason}). {cure}")
 
     def refused(self, status: int, body: bytes) -> FederationError:

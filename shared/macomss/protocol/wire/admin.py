@@ -63,6 +63,13 @@ class SiteView(Reply):
     fingerprint: str | None
     clock_skew: float | None = Field(description="Seconds by which the site's clock is ahead.")
     invitation_expires_at: datetime | None
+    incompatible: str | None = added(None, description="Why its agent, which is running, is turned away.")
+
+    @property
+    def standing(self) -> str:
+        if self.state != "joined":
+            return self.state
+        return "online" if self.online else "incompatible" if self.incompatible else "offline"
 
 
 class NewStudy(Frozen):

@@ -18,6 +18,7 @@ from macomss.protocol.wire.to_site import Peer
 STAMP_HEADER = "Macomss-Stamp"
 SIGNATURE_HEADER = "Macomss-Signature"
 PROTOCOL_HEADER = "Macomss-Protocol"
+PIECES_HEADER = "Macomss-Pieces"  # the body went ahead, in pieces
 EPOCH_HEADER = "Macomss-Epoch"  # with the next, on a refusal that a fresh stamp would cure
 TIME_HEADER = "Macomss-Time"
 
