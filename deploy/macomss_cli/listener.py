@@ -74,11 +74,17 @@ class Listener:
         # On a thread of its own, uvicorn leaves the signals to us.
         thread = threading.Thread(target=run, name="http", daemon=True)
         thread.start()
-        stop.wait()
+        wait_until(stop)
         server.should_exit = True
         if closing:
             closing()
         thread.join(5)
+
+
+def wait_until(stop: threading.Event) -> None:
+    """In steps: of two signals in a row, one may go to another thread, and that does not wake this one."""
+    while not stop.wait(0.25):
+        pass
 
 
 def reload_on_hangup(listener: Listener | None) -> None:
