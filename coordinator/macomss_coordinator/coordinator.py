@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable
 
 from macomss.protocol.secure.files import StorageError
+from macomss.protocol.wire.address import Address
 from macomss_coordinator.access.tokens import Tokens
 from macomss_coordinator.engine.engine import Engine
 from macomss_coordinator.metrics import Metrics
@@ -25,13 +26,19 @@ _CHORE_SECONDS = 30.0
 class Coordinator:
     """Opening one resumes its unfinished runs. A database serves one coordinator at a time."""
 
-    def __init__(self, database_url: str, *, on_displaced: Callable[[], None] | None = None) -> None:
+    def __init__(
+        self,
+        database_url: str,
+        *,
+        address: Address | None = None,
+        on_displaced: Callable[[], None] | None = None,
+    ) -> None:
         self.database = Database(database_url, on_displaced=on_displaced)
         self.metrics = Metrics()
         self.engine = Engine(self.database, self.metrics)
         self.audit = Audit(self.database)
         self.tokens = Tokens(self.database)
-        self.sites = Sites(self.database, self.engine)
+        self.sites = Sites(self.database, self.engine, address)
         self.studies = Studies(self.database)
         self.models = Models(self.database)
         self.runs = Runs(self.database, self.engine, self.sites.presence)

@@ -1,111 +1,55 @@
-"""The commands of docs/federation.md, run as written: over TLS with a private authority, through a proxy."""
+"""The commands of docs/federation.md, run as written: over TLS with a pinned certificate, through a proxy."""
 
-import datetime
 import os
 import re
-import select
-import shutil
 import socket
-import socketserver
 import subprocess
 import sys
-import threading
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec
 
 from macomss.errors import InputError
 from macomss.protocol.wire.address import Address
 from tests.support.federation import COLUMNS, eventually, macomss, patients, read_csv, write_csv
+from tests.support.networks import Tunnel, free_port, relay, without_proxies
 from tests.support.paths import ROOT
 
 PAGE = ROOT / "docs" / "federation.md"
 TABLES = {"north": patients(120, seed=1), "south": patients(80, seed=2, columns=COLUMNS[:4])}
 
 
-def write_certificates(folder):
-    now, authority_key = datetime.datetime.now(datetime.UTC), ec.generate_private_key(ec.SECP256R1())
-    server_key = ec.generate_private_key(ec.SECP256R1())
-    issuer = x509.Name.from_rfc4514_string("CN=Test authority")
-    signs_certificates = x509.KeyUsage(*[False] * 5, True, True, False, False)
-    for file, key, name, extensions in [
-        ("ca.pem", authority_key, issuer, [x509.BasicConstraints(True, None), signs_certificates]),
-        ("cert.pem", server_key, x509.Name([]), [x509.SubjectAlternativeName([x509.DNSName("localhost")])]),
-    ]:
-        day = datetime.timedelta(days=1)
-        builder = x509.CertificateBuilder(
-            issuer, name, key.public_key(), x509.random_serial_number(), now - day, now + day
-        )
-        for extension in extensions:
-            builder = builder.add_extension(extension, critical=True)
-        builder = builder.add_extension(x509.SubjectKeyIdentifier.from_public_key(key.public_key()), False)
-        builder = builder.add_extension(
-            x509.AuthorityKeyIdentifier.from_issuer_public_key(authority_key.public_key()), False
-        )
-        (folder / file).write_bytes(
-            builder.sign(authority_key, hashes.SHA256()).public_bytes(serialization.Encoding.PEM)
-        )
-    form = (serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
-    (folder / "key.pem").write_bytes(server_key.private_bytes(*form))
-
-
-class Tunnel(socketserver.StreamRequestHandler):
-    """A proxy that leads to the test's coordinator and nowhere else."""
-
-    def handle(self):
-        self.server.asked.append(self.rfile.readline().decode())
-        while self.rfile.readline().strip():
-            pass
-        with suppress(OSError), socket.create_connection(("127.0.0.1", self.server.target)) as far:
-            self.wfile.write(b"HTTP/1.1 200 OK\r\n\r\n")
-            other = {self.connection: far, far: self.connection}
-            while data := (source := select.select(list(other), [], [])[0][0]).recv(1 << 16):
-                other[source].sendall(data)
-
-
 @pytest.fixture(scope="module")
 def manual(tmp_path_factory):
     root = tmp_path_factory.mktemp("manual")
     (hub := root / "coordinator").mkdir()
-    write_certificates(hub)
     for name, rows in TABLES.items():
-        shutil.copy(hub / "ca.pem", write_csv(root / name / "admissions.csv", rows).parent)
-        (root / name / "site.invitation").symlink_to(hub / f"{name}.invitation")
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    proxy = socketserver.ThreadingTCPServer(("127.0.0.1", 0), Tunnel)
-    proxy.daemon_threads, proxy.target, proxy.asked = True, port, []
-    threading.Thread(target=proxy.serve_forever, daemon=True).start()
-
+        write_csv(
+            root / name / "admissions.csv", [row | {"died": str(at % 2)} for at, row in enumerate(rows)]
+        )
+        (root / name / "site.invitation").symlink_to(hub / "invitations" / f"{name}.invitation")
+    port = free_port()
     url = f"https://localhost:{port}"
-    plain = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
+    plain = without_proxies()
     plain.pop("PYTHONDONTWRITEBYTECODE", None)  # else each of the many commands compiles the source again
     plain["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{plain['PATH']}"
-    places = {
-        "the coordinator": {hub: plain | {"MACOMSS_COORDINATOR_URL": url, "MACOMSS_CA_FILE": "ca.pem"}},
-        "each site": {
-            root / name: plain | {"HTTPS_PROXY": f"http://127.0.0.1:{proxy.server_address[1]}"}
-            for name in TABLES
-        },
-    }
     local = {"coordinator.example.org": "localhost", "0.0.0.0": "127.0.0.1", "8470": str(port), "8471": "0"}
+    local["north.invitation"] = "site.invitation"
     output = {}
     with ExitStack() as stack:
-        stack.callback(proxy.server_close)
-        stack.callback(proxy.shutdown)
+        proxy = stack.enter_context(relay(Tunnel, port))
+        plain["HTTPS_PROXY"] = f"http://127.0.0.1:{proxy.port}"
+        places = {"the coordinator": [hub], "each site": [root / name for name in TABLES]}
         for place, serves, script in re.findall(
             r"```sh\n# At ([\w ]+)(, left running)?\n(.*?)```", PAGE.read_text(), re.S
         ):
             script = re.sub("|".join(map(re.escape, local)), lambda found: local[found[0]], script)
-            for folder, environment in places[place].items():
+            for folder in places[place]:
                 if serves:
                     server = stack.enter_context(
-                        subprocess.Popen(["sh", "-c", f"exec {script}"], cwd=folder, env=environment)
+                        subprocess.Popen(["sh", "-c", f"exec {script}"], cwd=folder, env=plain)
                     )
                     stack.callback(server.terminate)
                     eventually(lambda: any(folder.glob("macomss-*/url")) or server.poll() is not None)  # noqa: B023
@@ -114,7 +58,7 @@ def manual(tmp_path_factory):
                     done = subprocess.run(
                         ["sh", "-ec", script],
                         cwd=folder,
-                        env=environment,
+                        env=plain,
                         capture_output=True,
                         text=True,
                         timeout=240,
@@ -123,11 +67,7 @@ def manual(tmp_path_factory):
                     output[folder.name] = output.get(folder.name, "") + done.stdout
 
         def at(name, *arguments):
-            return macomss(
-                *arguments,
-                cwd=root / name,
-                env=(places["the coordinator"] | places["each site"])[root / name],
-            )
+            return macomss(*arguments, cwd=root / name, env=plain)
 
         yield SimpleNamespace(root=root, url=url, output=output, proxy=proxy, at=at)
 
@@ -148,6 +88,18 @@ def test_the_page_leads_from_invitation_to_completed_table(manual):
     assert set(manual.proxy.asked) == {f"CONNECT {manual.url.removeprefix('https://')} HTTP/1.1\r\n"}
 
 
+def test_the_page_does_not_model_the_outcome(manual):
+    fetch = ("coordinator", "download-model", "admissions", "--version", 1, "--out", "model")
+    assert manual.at("coordinator", *fetch).returncode == 0
+    model = (manual.root / "coordinator" / "model").read_bytes()
+    assert b"pulse" in model and b"died" not in model
+    assert [row["died"] for row in read_csv(manual.root / "south/results/admissions.csv")] == ["0", "1"] * 40
+
+
+def test_the_page_shows_a_difference_as_it_is_printed(manual):
+    assert re.search(r"```text\n(.*?)```", PAGE.read_text(), re.S)[1] in manual.output["coordinator"]
+
+
 def test_a_rotated_key_stops_runs_until_the_peer_accepts_it(manual):
     renewed = re.search(r"fingerprint is (\S+)\.", manual.at("north", "site", "rotate-key").stdout)[1]
     refused = manual.at("coordinator", "coordinator", "run", "admissions", "--method", "macomss")
@@ -158,7 +110,10 @@ def test_a_rotated_key_stops_runs_until_the_peer_accepts_it(manual):
 
 def test_joining_again_is_harmless(manual):
     key = manual.root / "north" / "macomss-site" / "identity.key"
-    before, flags = key.read_bytes(), ("--coordinator", manual.url, "--ca-file", "ca.pem")
+    before, flags = (
+        key.read_bytes(),
+        ("--coordinator", manual.url, "--ca-file", "../coordinator/macomss-coordinator/pinned.pem"),
+    )
     assert manual.at("north", "site", "join", *flags, "--invitation-file", "site.invitation").returncode == 0
     again = manual.at("north", "site", "join", *flags, "--invitation-file", "../south/site.invitation")
     assert "belongs to site north" in one_line(again)

@@ -3,6 +3,7 @@
 from fastapi import Response
 
 from macomss.protocol.wire.admin import ModelBrief, ModelView, NewStudy, StudyView
+from macomss.protocol.wire.study_changes import ChangedStudy, StudyChange
 from macomss_coordinator.api.guards import (
     BINARY,
     Caller,
@@ -33,9 +34,17 @@ def read_study(core: Core, study: StudyPath) -> StudyView:
 
 
 @router.put("/{study}")
-def replace_study(core: Core, caller: Caller, study: StudyPath, definition: NewStudy) -> StudyView:
-    """Change the roster, schema or settings for later runs."""
+def replace_study(core: Core, caller: Caller, study: StudyPath, definition: NewStudy) -> ChangedStudy:
+    """Redefine it for later runs. Whatever is left out, but for its privacy, goes back to its default."""
     return core.studies.replace(study, definition, actor=caller)
+
+
+@router.patch("/{study}")
+def change_study(
+    core: Core, caller: Caller, study: StudyPath, change: StudyChange, dry_run: bool = False
+) -> ChangedStudy:
+    """Change part of it for later runs, or with `dry_run` only see the difference."""
+    return core.studies.change(study, change, actor=caller, dry_run=dry_run)
 
 
 @router.get("/{study}/models")

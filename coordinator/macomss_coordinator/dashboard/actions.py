@@ -31,7 +31,9 @@ def invite_site(core: Core, screen: Browser, site: Annotated[str, Form()] = "") 
         f"Site {invitation.site} is invited. Send this command to its operator privately. "
         f"It is shown only now, and works once, until {stamp(invitation.expires_at)}."
     )
-    command = ["macomss", "site", "join", "--coordinator", _own_address(screen.request)]
+    command = ["macomss", "site", "join"]
+    if core.sites.address is None:  # else the invitation carries it
+        command += ["--coordinator", _own_address(screen.request)]
     return screen.go("sites", notice=Notice(text, shlex.join([*command, "--invitation", invitation.token])))
 
 

@@ -2,11 +2,11 @@
 
 from fastapi import FastAPI
 
-from macomss_coordinator.dashboard import actions, login, pages
+from macomss_coordinator.dashboard import actions, login, pages, study_changes
 from macomss_coordinator.dashboard.visitors import Visits
 
 
 def install(app: FastAPI) -> None:
     app.state.visits = Visits()
-    for router in (login.outside, login.inside, pages.router, actions.router):
+    for router in (login.outside, login.inside, pages.router, actions.router, study_changes.router):
         app.include_router(router, include_in_schema=False)

@@ -6,8 +6,10 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from macomss.protocol.secure.keys import digest, fingerprint, new_token
+from macomss.protocol.wire.address import Address
 from macomss.protocol.wire.admin import Invitation, NewInvitation, SiteView
 from macomss.protocol.wire.from_site import NewKey
+from macomss.protocol.wire.invitations import token_of, write_invitation
 from macomss.protocol.wire.signing import holds_key
 from macomss.protocol.wire.to_site import Welcome
 from macomss_coordinator.access.lockout import Lockout
@@ -22,7 +24,9 @@ from macomss_coordinator.store.timestamps import moment
 
 
 class Sites:
-    def __init__(self, database: Database, engine: Engine) -> None:
+    def __init__(self, database: Database, engine: Engine, address: Address | None) -> None:
+        """`address` is the one that invitations carry."""
+        self.address = address
         self._database, self._engine = database, engine
         self._lockout = Lockout()
         self.presence = Presence()
@@ -42,11 +46,13 @@ class Sites:
             session.add(row)
             record(session, actor, "site invited", wish.site)
         self.presence.set_key(wish.site, None)
-        return Invitation(site=wish.site, token=token, expires_at=moment(expires_at))
+        return Invitation(
+            site=wish.site, token=write_invitation(token, self.address), expires_at=moment(expires_at)
+        )
 
     def invitee(self, token: str, *, address: str) -> str:
         self._lockout.check(address)
-        hashed = digest(token.encode(errors="replace"))
+        hashed = digest(token_of(token).encode(errors="replace"))
         with self._database.read() as session:
             name = session.scalar(select(SiteRow.name).where(SiteRow.invitation_hash == hashed))
         if name is None:

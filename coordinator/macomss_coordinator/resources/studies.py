@@ -8,9 +8,12 @@ from sqlalchemy.orm import Session
 from macomss.errors import InputError
 from macomss.options import DEFAULT_EPSILON
 from macomss.protocol.wire.admin import NewStudy, StudyView
+from macomss.protocol.wire.study_changes import ChangedStudy, StudyChange
 from macomss.protocol.wire.to_site import Studies as SiteStudies
 from macomss.protocol.wire.to_site import Study
 from macomss_coordinator.errors import ConflictError, NotFoundError
+from macomss_coordinator.resources.study_changes import changed
+from macomss_coordinator.resources.study_differences import differences, warnings
 from macomss_coordinator.store.audit import record
 from macomss_coordinator.store.database import Database
 from macomss_coordinator.store.tables import SiteRow, StudyRow
@@ -32,18 +35,28 @@ class Studies:
                 session.add(row)
                 record(session, actor, "study created", study.name)
             elif row.definition != definition:
-                raise ConflictError(f"There is a different study called '{row.name}'. Pick another name.")
+                raise ConflictError(
+                    f"There is a different study called '{row.name}'. Pick another name, or change that one."
+                )
             return _view(row)
 
-    def replace(self, name: str, study: NewStudy, *, actor: str) -> StudyView:
+    def replace(self, name: str, study: NewStudy, *, actor: str) -> ChangedStudy:
         """For later runs. A run in progress keeps what it started with."""
         if name != study.name:
             raise InputError(f"Study {name} cannot be renamed. Create a new study instead.")
         with self._database.write() as session:
+            return _redefine(session, _find(session, name), study, actor)
+
+    def change(self, name: str, change: StudyChange, *, actor: str, dry_run: bool = False) -> ChangedStudy:
+        """Like `replace`. A dry run stores nothing, and takes it that new sites will be invited."""
+        with self._database.read() if dry_run else self._database.write() as session:
             row = _find(session, name)
-            row.definition = _checked(session, study, row)
-            record(session, actor, "study changed", study.name)
-            return _view(row)
+            study = changed(_definition(row), change)
+            return _compared(row, study) if dry_run else _redefine(session, row, study, actor)
+
+    def definition(self, name: str) -> NewStudy:
+        with self._database.read() as session:
+            return _definition(_find(session, name))
 
     def get(self, name: str) -> StudyView:
         with self._database.read() as session:
@@ -100,6 +113,30 @@ def _checked(session: Session, study: NewStudy, earlier: StudyRow | None) -> str
     return study.model_copy(
         update={"table_schema": study.table_schema.for_study(), **privacy}
     ).model_dump_json()
+
+
+def _definition(row: StudyRow) -> NewStudy:
+    stored = NewStudy.model_validate_json(row.definition)
+    return stored.model_copy(update={"exact": stored.epsilon is None})
+
+
+def _compared(row: StudyRow, after: NewStudy) -> ChangedStudy:
+    before = _definition(row)
+    return ChangedStudy(
+        **dict(after),
+        created_at=moment(row.created_at),
+        differences=differences(before, after),
+        warnings=tuple(warnings(before, after)),
+    )
+
+
+def _redefine(session: Session, row: StudyRow, study: NewStudy, actor: str) -> ChangedStudy:
+    definition = _checked(session, study, row)
+    result = _compared(row, NewStudy.model_validate_json(definition))
+    row.definition = definition
+    if result.differences:
+        record(session, actor, "study changed", f"{row.name}: {'; '.join(map(str, result.differences))}")
+    return result
 
 
 def _view(row: StudyRow) -> StudyView:

@@ -13,6 +13,7 @@ from macomss.protocol.limits import LONG_POLL_SECONDS
 from macomss.protocol.wire import admin
 from macomss.protocol.wire.address import Address, UnreachableError
 from macomss.protocol.wire.fields import check_name, parse
+from macomss.protocol.wire.study_changes import ChangedStudy, StudyChange
 from macomss.protocol.wire.to_site import RunStatus
 
 Reply = TypeVar("Reply", bound=BaseModel)
@@ -61,8 +62,13 @@ class Admin:
     def create_study(self, study: admin.NewStudy) -> admin.StudyView:
         return self._ask(admin.StudyView, "POST", "studies", study)
 
-    def replace_study(self, study: admin.NewStudy) -> admin.StudyView:
-        return self._ask(admin.StudyView, "PUT", f"studies/{study.name}", study)
+    def replace_study(self, study: admin.NewStudy) -> ChangedStudy:
+        return self._ask(ChangedStudy, "PUT", f"studies/{study.name}", study)
+
+    def change_study(self, name: str, change: StudyChange, *, dry_run: bool = False) -> ChangedStudy:
+        return self._ask(
+            ChangedStudy, "PATCH", f"studies/{check_name(name, 'study')}?dry_run={dry_run}", change
+        )
 
     def studies(self) -> list[admin.StudyView]:
         return self._ask(RootModel[list[admin.StudyView]], "GET", "studies").root

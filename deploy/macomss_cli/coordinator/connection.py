@@ -16,6 +16,7 @@ DEFAULT_PORT = 8470
 DEFAULT_STATE = Path("macomss-coordinator")
 TOKEN_FILE = "admin.token"
 URL_FILE = "url"
+PINNED_FILE = "pinned.pem"  # the authority that invitations pin
 
 _PANEL = "Reaching the coordinator"
 
@@ -68,7 +69,7 @@ def connect(
     ca_file: CaFile = None,
     allow_http: AllowHttp = False,
 ) -> "closing[Admin]":
-    """On the coordinator's own machine, its folder gives both the address and the token."""
+    """On the coordinator's own machine, its folder gives the address, the token and whom to trust."""
     from macomss.protocol.secure.files import read_secret
     from macomss.protocol.wire.address import Address
     from macomss_cli.coordinator.client import Admin
@@ -82,6 +83,8 @@ def connect(
         token = read_secret(token_file or state / TOKEN_FILE, what="The token")
     if coordinator is None and (state / URL_FILE).exists():
         coordinator = read_secret(state / URL_FILE, what="The coordinator's address")
+        if ca_file is None and (state / PINNED_FILE).exists():
+            ca_file = state / PINNED_FILE
     url = coordinator or f"http://127.0.0.1:{DEFAULT_PORT}"
     return closing(Admin(Address(url=url, ca_file=ca_file, allow_http=allow_http), token))
 

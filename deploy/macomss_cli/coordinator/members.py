@@ -1,16 +1,13 @@
 """The commands about who may take part: sites, tokens and the audit log."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import Annotated, Literal
 
 import typer
 
 from macomss.errors import InputError
 from macomss_cli.coordinator.connection import Connection
 from macomss_cli.terminal.listings import listing, say
-
-if TYPE_CHECKING:
-    pass
 
 _SecretOut = Annotated[
     Path | None,

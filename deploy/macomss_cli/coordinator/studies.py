@@ -1,20 +1,19 @@
 """The commands about studies and their models."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from macomss.errors import InputError
 from macomss.protocol.terms import EXACT, in_words
 from macomss_cli.coordinator.connection import Connection
+from macomss_cli.coordinator.invitations import InvitationFolder, invite_missing
+from macomss_cli.coordinator.study_changes import say_difference
 from macomss_cli.flags.fitting import Fitting
 from macomss_cli.flags.privacy import Privacy
 from macomss_cli.flags.tables import Declared
 from macomss_cli.terminal.listings import listing, say, size
-
-if TYPE_CHECKING:
-    pass
 
 Deadline = Annotated[
     float | None,
@@ -26,18 +25,20 @@ def create_study(
     admin: Connection,
     name: Annotated[str, typer.Argument(help="Letters, digits, '.', '_' and '-'.")],
     *,
-    site: Annotated[list[str], typer.Option(help="An invited site. Repeat it for each.")],
+    site: Annotated[list[str], typer.Option(help="A site that takes part. Repeat it for each.")],
     declared: Declared,
     fitting: Fitting,
     privacy: Privacy,
     deadline: Deadline = None,
+    invitations: InvitationFolder = None,
     replace: Annotated[
-        bool, typer.Option("--replace", help="Redefine an existing study, for its later runs.")
+        bool, typer.Option("--replace", help="Redefine a study whole. `change-study` changes a part.")
     ] = False,
 ) -> None:
     """Define a study: its sites, its columns and how it is fitted. Repeating it changes nothing."""
     from macomss.protocol.wire.admin import DEFAULT_DEADLINE, NewStudy
     from macomss.protocol.wire.fields import build, check_name
+    from macomss.protocol.wire.study_changes import ChangedStudy
 
     schema = declared.schema
     study = build(
@@ -52,9 +53,18 @@ def create_study(
         exact=privacy.exact,
         deadline=DEFAULT_DEADLINE if deadline is None else deadline,
     )
+    if invitations:
+        invite_missing(admin, study.sites, invitations)
     made = (admin.replace_study if replace else admin.create_study)(study)
+    if isinstance(made, ChangedStudy):
+        say_difference(made)
     say(f"Study {name} is ready. Each site loads its table with `macomss site load {name} FILE`.")
     say(in_words(made.epsilon))
+    if not (schema.keep or schema.outcome):
+        say(
+            "No column is kept, so an outcome in the tables would be modelled too. To pass it through: "
+            f"`macomss coordinator change-study {name} --keep COLUMN`."
+        )
     if schema != study.table_schema:
         say(
             "The schema's settings for single sites (names, labels, units, reading rules) were not sent. "

@@ -90,7 +90,8 @@ def serve(
     """Run the site's agent and its local API. Given an invitation, it joins first."""
     require_posix("A site's agent")
     from macomss.protocol.secure.files import locked
-    from macomss_cli.listener import Listener, reload_on_hangup, stop_on_signals
+    from macomss.protocol.secure.keys import fingerprint
+    from macomss_cli.listener import Listener, reload_on_hangup, stop_on_signals, wait_until
     from macomss_site.agent import Agent
     from macomss_site.results.delivery import Delivery
     from macomss_site.site import Site
@@ -100,6 +101,8 @@ def serve(
         enrol(state, coordinator, invitation, invitation_file, ca_file, allow_http, wait=wait)
     site = Site(state, policy_file=policy, scheduler=scheduler)
     site.policy()
+    fields = {"site": site.name, "fingerprint": fingerprint(site.state.identity().public)}
+    log.info("agent starting", extra=fields)
     with locked(site.state.lock("agent"), busy=f"Another agent is serving from {state}. Stop it first."):
         listener = Listener(host, port, certificate=tls_cert, key=tls_key) if api else None
         reload_on_hangup(listener)
@@ -111,7 +114,7 @@ def serve(
         stop = stop_on_signals()
         outcome = _in_background(lambda: Agent(site, delivery).work(stop), stop)
         if listener is None:
-            stop.wait()
+            wait_until(stop)
         else:
             listener.serve(_api(site, listener.url, token_file), stop)
         if outcome.done():
@@ -121,6 +124,7 @@ def serve(
 def _load(site: "Site", setting: str, schema: Path | None, wait: float) -> None:
     from macomss.columns.schema import load_schema
     from macomss.errors import MacomssError
+    from macomss.frames.declarations import find, passed_through
 
     study, _, source = setting.partition("=")
     if not source:
@@ -128,12 +132,20 @@ def _load(site: "Site", setting: str, schema: Path | None, wait: float) -> None:
     await_study(site, study, wait)
     own = load_schema(schema) if schema else None
     try:
-        site.load(study, [source], own=own)
+        notices = site.load(study, [source], own=own)
     except MacomssError as error:
         # A server's output is its log, and the reason may quote a cell.
         site.state.keep_error(error)
         raise InputError(f"The table cannot be loaded. {site.state.error_file} says why.") from None
     log.info("table loaded", extra={"study": study})
+    if notices:
+        log.warning("the table has notes, which `macomss site load` prints", extra={"notes": len(notices)})
+    with site.tables.frozen(study) as table:
+        names = [column.name for column in table.reading.layout]
+        kept = passed_through(site.study(study, refresh=False).table_schema)
+        if absent := [name for name in kept if find(name, table.header, names) is None]:
+            # The study's own words, so no cell. Under another name, an outcome would be modelled.
+            log.warning("columns that the study keeps are not in the table", extra={"columns": absent})
 
 
 def _api(site: "Site", url: str, token_file: Path | None) -> "ASGIApp":

@@ -24,7 +24,7 @@ StateFolder = Annotated[
     typer.Option("--state", envvar="MACOMSS_SITE_STATE", help="The site's own folder: key, tables, ledger."),
 ]
 Invitation = Annotated[
-    str | None, typer.Option(envvar="MACOMSS_INVITATION", help="The token from the coordinator's admin.")
+    str | None, typer.Option(envvar="MACOMSS_INVITATION", help="The invitation from the coordinator's admin.")
 ]
 InvitationFile = Annotated[
     Path | None, typer.Option(envvar="MACOMSS_INVITATION_FILE", help="A file that holds the invitation.")
@@ -78,18 +78,18 @@ def enrol(
     wait: float,
 ) -> "Membership":
     from macomss.protocol.secure.files import read_secret
-    from macomss.protocol.wire.address import Address, UnreachableError
+    from macomss.protocol.wire.address import UnreachableError
     from macomss_site.release import joining
     from macomss_site.store.state import State
 
-    if url is None or not (invitation or invitation_file):
-        raise InputError("To join, pass --coordinator URL and either --invitation or --invitation-file.")
+    if not (invitation or invitation_file):
+        raise InputError("To join, pass --invitation or --invitation-file.")
     end = time.monotonic() + wait
     while invitation_file and not invitation_file.exists() and time.monotonic() < end:
         time.sleep(0.1)
     token = read_secret(invitation_file, what="The invitation") if invitation_file else invitation or ""
-    address = Address(url=url, ca_file=ca_file, allow_http=allow_http)
-    _retry(lambda: joining.join(State(state), address, token.strip()), (UnreachableError,), end)
+    address = joining.address_for(State(state), token, url=url, ca_file=ca_file, allow_http=allow_http)
+    _retry(lambda: joining.join(State(state), address, token), (UnreachableError,), end)
     return State(state).membership()
 
 

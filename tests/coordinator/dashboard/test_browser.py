@@ -192,3 +192,44 @@ def test_a_page_says_when_the_coordinator_is_gone_and_returns_after_a_restart(pa
     press(page, "Log in")
     expect(page.locator("h1")).to_have_text("Run 1 of outage offering")
     page.faults[:] = [fault for fault in page.faults if "net::ERR_" not in fault]
+
+
+def test_a_change_to_a_study_is_shown_before_it_is_applied(page, federation):
+    federation.create_study("changing", dict.fromkeys(SITES), epsilon=2, seed=5)
+
+    def review(form):
+        page.get_by_role("form", name=form, exact=True).get_by_role("button").click()
+
+    def apply():
+        press(page, "Apply the change")
+        expect(page.get_by_text("Changed, for later runs")).to_be_visible()
+        page.get_by_role("link", name="Change study").click()
+
+    log_in(page, federation, "studies/changing")
+    page.get_by_role("link", name="Change study").click()
+    page.get_by_label("exact", exact=True).get_by_role("combobox").select_option("true")
+    review("exact")
+    expect(page.get_by_role("alert").filter(has_text="whole patient records")).to_be_visible()
+    expect(page.get_by_role("row", name="privacy")).to_contain_text("ε = 2")
+    page.get_by_role("link", name="Back").click()
+
+    page.locator("select#remove_sites").select_option(SITE)
+    review("Remove a site")
+    expect(page.get_by_role("row", name=SITE)).to_contain_text("not in the study")
+    assert federation.admin.study("changing").sites == SITES
+    apply()
+    page.get_by_placeholder("Column").fill(COLUMN)
+    page.get_by_label("Its setting").select_option("max")
+    page.get_by_label("Its value").fill("high")
+    review("Declare a column")
+    expect(page.get_by_role("alert").filter(has_text="valid number")).to_be_visible()
+    assert "422" in page.faults.pop()
+    page.get_by_label("Its value").fill("110")
+    review("Declare a column")
+    apply()
+
+    study = federation.admin.study("changing")
+    assert (study.sites, study.epsilon, study.options.seed) == (("south",), 2, 5)
+    assert study.table_schema.columns[COLUMN].max == 110
+    page.get_by_role("link", name="Audit log").click()
+    expect(page.get_by_role("row", name="study changed").first).to_contain_text("unset → 110")

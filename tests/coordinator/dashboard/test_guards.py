@@ -19,6 +19,7 @@ from macomss_coordinator.store.database import sqlite_url
 
 TOKEN = new_token("admin")
 ACTIONS = [route.path.format(study="trial", run="0" * 16) for route in actions.router.routes]
+ACTIONS.append("/studies/trial/change")
 
 
 @pytest.fixture
@@ -97,7 +98,7 @@ def test_no_action_works_without_the_visits_own_seal(client, core):
     earlier = hidden(client.get("/"), "csrf")
     log_in(client)
     before = core.audit.entries()
-    assert len(ACTIONS) == 6
+    assert len(ACTIONS) == 7
     for path in (*ACTIONS, "/log-out"):
         for seal in ({}, {"csrf": ""}, {"csrf": "é"}, {"csrf": earlier}):
             assert client.post(path, data={"site": "north", "method": "auto"} | seal).status_code == 403

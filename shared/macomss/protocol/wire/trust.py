@@ -32,7 +32,7 @@ def trusting_only(*, file: Path | None = None, pem: str | None = None) -> ssl.SS
     except (OSError, ValueError, TypeError) as error:
         raise InputError(
             f"{file or 'The pinned certificate'} cannot be used as a certificate authority "
-            f"({getattr(error, 'strerror', None) or 'it is not PEM'}). Pass a PEM file to --ca-file."
+            f"({getattr(error, 'strerror', None) or 'it is not PEM'}). Pass a PEM file of certificates."
         ) from None
     return context
 
