@@ -19,10 +19,13 @@ from macomss.errors import (
 )
 
 if TYPE_CHECKING:
+    from macomss.analysis.result import Analysis
     from macomss.analysis.rubin import Pooled, pool
     from macomss.imputer import Imputer
+    from macomss.regression import analyse
 
 __all__ = [
+    "Analysis",
     "ConvergenceWarning",
     "FederationError",
     "FormatError",
@@ -34,10 +37,17 @@ __all__ = [
     "PolicyError",
     "Pooled",
     "__version__",
+    "analyse",
     "pool",
 ]
 
-_LAZY = {"Imputer": "macomss.imputer", "Pooled": "macomss.analysis.rubin", "pool": "macomss.analysis.rubin"}
+_LAZY = {
+    "Analysis": "macomss.analysis.result",
+    "analyse": "macomss.regression",
+    "Imputer": "macomss.imputer",
+    "Pooled": "macomss.analysis.rubin",
+    "pool": "macomss.analysis.rubin",
+}
 
 
 def __getattr__(name: str) -> object:

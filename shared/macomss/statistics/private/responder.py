@@ -9,14 +9,18 @@ import numpy as np
 
 from macomss.columns.offer import Offer
 from macomss.columns.table import Cells
-from macomss.errors import PolicyError
+from macomss.errors import FormatError, PolicyError
 from macomss.numerics.arrays import Floats, Keys, Sums
 from macomss.numerics.parallel import serial_blas
+from macomss.numerics.records import pack
+from macomss.statistics.private.analysis_request import NoisyRegressionStatistic, PrivateAnalysisRequest
 from macomss.statistics.private.noise import add_noise, noise_sd
 from macomss.statistics.private.patients import NOBODY, Patients
 from macomss.statistics.private.question import LocalSum, Place
 from macomss.statistics.private.request import NoisyStatistic, PrivateRequest
 from macomss.statistics.question import total_name
+from macomss.statistics.regression.cohort import Cohort
+from macomss.statistics.regression.request import MISFIT
 from macomss.statistics.responder import offered_placement
 
 Release = Callable[[Keys | None], Sums]  # makes a noisy answer without these patients; None: without anyone
@@ -76,6 +80,33 @@ class PrivateResponder:
             return local.tidy(add_noise(sums, bound, rho), noise_sd(bound, rho, len(sums)) ** 2)
 
         return local.spread(self._budget.pay(_subject(question.statistic, local), rho, release))
+
+
+class PrivateAnalysisResponder:
+    def __init__(self, site: str, patients: Patients, cohort: Cohort, rho: float, budget: Budget) -> None:
+        """The cohort's draws must come from the shared model alone."""
+        self._site, self._patients, self._cohort, self._budget = site, patients, cohort, budget
+        self._rho = rho * (1 - 1e-9)
+
+    def answer(self, request: PrivateAnalysisRequest) -> Sums:
+        share: Sums = {}
+        for index, question in enumerate(request.questions):
+            if not question.fits(self._cohort.design, len(request.sites)):
+                raise FormatError(MISFIT)
+            with serial_blas, np.errstate(all="ignore"):
+                noisy = self._answer(question, request.sites.index(self._site))
+            share[total_name(index, question.statistic, f"sums of {self._site}")] = noisy
+        return share
+
+    def _answer(self, question: NoisyRegressionStatistic, site: int) -> Floats:
+        rho = question.share * self._rho
+
+        def release(left_out: Keys | None) -> Sums:
+            weights = np.concatenate(list(self._patients.map(lambda _, weights: weights, left_out)))
+            return {"sums": add_noise(question.add_up(self._cohort, site, weights), question.bound, rho)}
+
+        subject = hashlib.sha256(pack(question, kind=question.statistic, version=1)).hexdigest()
+        return self._budget.pay(subject, rho, release)["sums"]
 
 
 def _subject(statistic: str, local: LocalSum) -> str:

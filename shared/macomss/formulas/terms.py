@@ -1,0 +1,82 @@
+"""A formula's two sides, with its products and crossings multiplied out as R does."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from macomss.formulas.syntax import FormulaError, Node, parse
+
+MOST_TERMS = 500
+
+Term = frozenset[Node]  # the variables of one interaction
+
+
+@dataclass(frozen=True)
+class Formula:
+    outcome: Node  # for Cox's model, the event
+    time: Node | None
+    right: Node
+
+    @classmethod
+    def parse(cls, text: str) -> "Formula":
+        tree = parse(text)
+        if tree.kind != "~":
+            raise FormulaError("A formula has an outcome, a ~ and terms, as in: died ~ age + sex.")
+        left, right = tree.parts
+        if not left.calls("Surv"):
+            return cls(left, None, right)
+        if len(left.parts) != 2 or left.parts[0].kind != "name":
+            raise FormulaError("Surv() takes a column of times and an event, as in Surv(days, died).")
+        return cls(left.parts[1], left.parts[0], right)
+
+    def terms(self, others: Sequence[str]) -> tuple[list[tuple[Node, ...]], list[Node]]:
+        """The terms in R's order, and the offsets. A dot stands for the `others`."""
+        order: dict[Node, int] = {}
+        terms = sorted(_expand(self.right, others, order), key=len)
+        offsets = [variable for term in terms for variable in term if variable.calls("offset")]
+        if any(len(term) > 1 and term & set(offsets) for term in terms):
+            raise FormulaError("An offset cannot be part of an interaction.")
+        ordered = [tuple(sorted(term, key=order.__getitem__)) for term in terms]
+        return [term for term in ordered if term and term[0] not in offsets], offsets
+
+
+def _expand(node: Node, others: Sequence[str], order: dict[Node, int]) -> list[Term]:
+    def of(part: Node) -> list[Term]:
+        return _expand(part, others, order)
+
+    if node.kind == "(":
+        return of(node.parts[0])
+    if node.kind == ".":
+        return [term for name in others for term in of(Node("name", name))]
+    if node.kind == "number" and float(node.value) == 1:
+        return [frozenset()]
+    if node.kind == "^" and node.parts[0].kind not in ("(", "."):
+        node = Node("call", "I", (node,), node.depth + 1)  # R would drop this power without a word
+    if node.kind in ("name", "call"):
+        order.setdefault(node, len(order))
+        return [frozenset([node])]
+    if node.kind == "^" and node.parts[1].value in ("2", "3", "4"):
+        base = terms = of(node.parts[0])
+        for _ in range(int(node.parts[1].value) - 1):
+            terms = _distinct(terms + _crossed(terms, base))
+        return terms
+    if node.kind in ("+", "-", "*", ":") and len(node.parts) == 2:
+        left, right = map(of, node.parts)
+        if node.kind in ("*", ":"):
+            return _distinct((left + right) * (node.kind == "*") + _crossed(left, right))
+        if node.kind == "+":
+            return _distinct(left + right)
+        if frozenset() not in right:
+            return [term for term in left if term not in right]
+    if node.kind in ("number", "-"):
+        raise FormulaError(f"The formula cannot have '{str(node)[-60:]}': every model keeps its intercept.")
+    raise FormulaError(f"'{str(node)[:100]}' is not a term. Put arithmetic inside I(), as in I(age/10).")
+
+
+def _crossed(left: list[Term], right: list[Term]) -> list[Term]:
+    return [one | other for one in left for other in right]
+
+
+def _distinct(terms: list[Term]) -> list[Term]:
+    if len(terms := list(dict.fromkeys(terms))) > MOST_TERMS:
+        raise FormulaError(f"The formula has over {MOST_TERMS} terms. Use fewer.")
+    return terms

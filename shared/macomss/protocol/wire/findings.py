@@ -1,0 +1,105 @@
+"""What an analysis found. It is stored as JSON, at the coordinator and at each site."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from macomss.protocol.wire.analysis import AnalysisSpec
+from macomss.protocol.wire.fields import Reply
+
+
+class Interval(Reply):
+    """On the scale of the linear predictor, with 95% limits."""
+
+    estimate: float
+    se: float
+    lower: float
+    upper: float
+
+
+class Disagreement(Reply):
+    """Cochran's test of the sites' own estimates, each one Newton step from the pooled one."""
+
+    i_squared: float
+    p: float
+    sites: int
+
+
+class Estimate(Reply):
+    """A prediction model's has nothing but `estimate`, since a penalised coefficient has no honest error."""
+
+    term: str
+    intercept: bool = Field(default=False, description="The intercept, or a site's difference from it.")
+    estimate: float
+    se: float | None = None
+    lower: float | None = None
+    upper: float | None = None
+    p: float | None = None
+    df: float | None = None
+    fmi: float | None = Field(default=None, description="The fraction of missing information.")
+    noise_share: float | None = Field(default=None, description="Of the variance, from privacy noise.")
+    complete_case: Interval | None = None
+    disagreement: Disagreement | None = None
+
+
+class Described(Reply):
+    """A level's mean is its share. What is unset is unknown, or too few patients stand behind it."""
+
+    blank: float = Field(description="The share of the rows.")
+    mean: float | None
+    sd: float | None
+    filled_mean: float | None
+    filled_sd: float | None
+
+
+class Characteristic(Reply):
+    """A row of Table 1."""
+
+    column: str
+    level: str | None
+    overall: Described
+    by_site: tuple[Described, ...]
+
+
+class TippingPoint(Reply):
+    shift: float
+    estimates: dict[str, Interval]
+
+
+class CalibrationGroup(Reply):
+    rows: int
+    predicted: float
+    observed: float
+
+
+class Performance(Reply):
+    """Of a prediction model, on rows that neither its fit nor its tuning saw."""
+
+    penalty: float = Field(description="glmnet's λ.")
+    test_rows: int
+    auc: float
+    auc_se: float
+    brier: float
+    calibration: tuple[CalibrationGroup, ...]
+
+
+class Findings(Reply):
+    format: Literal[1] = 1
+    macomss: str
+    spec: AnalysisSpec
+    epsilon: float | None = Field(description="Unset: exact. Else every figure is noisy, the counts too.")
+    sites: tuple[str, ...]
+    site_rows: tuple[int, ...]
+    events: int | None
+    complete_rows: int | None = Field(description="Behind the complete-case estimates.")
+    rounds: int
+    estimates: tuple[Estimate, ...]
+    table_one: tuple[Characteristic, ...]
+    tipping: tuple[TippingPoint, ...] = ()
+    performance: Performance | None = None
+    warnings: tuple[str, ...]
+    methods: str = Field(description="A paragraph for a paper.")
+
+    @property
+    def rows(self) -> int:
+        return sum(self.site_rows)

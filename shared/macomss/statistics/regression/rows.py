@@ -1,0 +1,146 @@
+"""The only way in which an exact statistic reaches a cohort. What it hands out has passed the checks."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from macomss.formulas.design import Block
+from macomss.numerics.arrays import Floats
+from macomss.numerics.kernels.hashing import uniforms
+from macomss.statistics.regression.cohort import Cohort, joined
+from macomss.statistics.regression.disclosure import ROWS_PER_TERM, CohortError, isolating_term, leverages
+
+Part = Literal["draws", "complete", "training", "tuning", "development", "test"]
+
+_HELD_OUT = {"training": (0.0, 0.6), "tuning": (0.6, 0.8), "development": (0.0, 0.8), "test": (0.8, 1.0)}
+_KEPT_BYTES = 256 << 20
+_MOST_DECLINED = 4  # rounds
+
+
+class CheckedRows:
+    """Its blocks are standardised by the site's own `centre` and `scale`, which no request can choose."""
+
+    def __init__(self, site: str, cohort: Cohort, smallest_cell: int) -> None:
+        self.site, self.design, self.smallest_cell = site, cohort.design, smallest_cell
+        self.guarded = smallest_cell > 1
+        first = cohort.drawn_block(0)
+        fills = cohort.blank[:, first.rows].sum(axis=1)
+        # Two draws would differ by these few rows alone.
+        self.cohort = replace(
+            cohort,
+            pinned=frozenset(np.flatnonzero(fills < smallest_cell).tolist()) if self.guarded else frozenset(),
+        )
+        self.few_fills = bool(((fills > 0) & (fills < smallest_cell)).any())
+        complete = self._valid(cohort.complete_block())
+        whole = joined([complete, self._valid(self.cohort.drawn_block(0))])
+        self._check_size(len(whole.y))
+        self.centre = np.append(0.0, whole.x[1:].mean(axis=1))
+        self.scale = np.where(np.ptp(whole.x, axis=1) > 0, whole.x.std(axis=1), np.inf)
+        self.scale[0] = 1.0
+        self._complete = self._standardised(complete)
+        self._drawn: dict[tuple[int, int | None], Block] = {}
+        self._parts: dict[str, Block] = {}
+        self._declined = 0
+
+    def blocks(self, part: Part, draw: int = 0, step: int | None = None) -> list[Block]:
+        if part == "complete":
+            return self._complete_cases
+        if part != "draws":
+            if part not in self._parts:
+                self._parts[part] = self._held_out(*_HELD_OUT[part])
+            return [self._parts[part]]
+        if (block := self._drawn.get((draw, step))) is None:
+            block = self._standardised(self._valid(self.cohort.drawn_block(draw, step)))
+            if block.x.nbytes * (len(self._drawn) + 1) < _KEPT_BYTES:
+                self._drawn[draw, step] = block
+        return [self._complete, block]
+
+    def basis(self, centre: Floats, scale: Floats) -> Floats:
+        """The matrix that takes a row of a block to the scale that a request asks for."""
+        matrix = np.diag(np.append(1.0, np.where(np.isinf(self.scale[1:]), 0.0, self.scale[1:]) / scale))
+        matrix[1:, 0] = (self.centre[1:] - centre) / scale
+        return matrix
+
+    def isolates(self, term: int) -> CohortError:
+        return CohortError(
+            self.site,
+            f"The term {self.design.names[term]} would all but isolate one of its patients.",
+            "That comes of a rare level, a far outlier, or a term that separates the outcomes. Group the "
+            "levels, take a logarithm, or drop the term.",
+        )
+
+    def note_declined(self, terms: list[int]) -> None:
+        """A few steps may overshoot. More would let a coordinator probe the checks."""
+        self._declined += bool(terms)
+        if self.guarded and terms and self._declined > _MOST_DECLINED:
+            raise self.isolates(terms[0])
+
+    @property
+    def keeps_filled_rows(self) -> bool:
+        """Among its complete cases. Without them, the two analyses would differ by those few rows."""
+        return 0 < len(self.blocks("draws")[1].y) < self.smallest_cell
+
+    @cached_property
+    def _complete_cases(self) -> list[Block]:
+        """None, if they do not pass the checks."""
+        blocks = self.blocks("draws") if self.keeps_filled_rows else [self._complete]
+        y, spec = np.concatenate([block.y for block in blocks]), self.design.spec
+        futile = spec.family != "linear" and (not y.any() or (spec.family == "logistic" and y.all()))
+        unsafe = self.guarded and (len(y) < self._fewest or isolating_term(blocks) is not None)
+        return [self._complete.at(slice(0))] if unsafe or (futile and spec.site_effects) else blocks
+
+    @property
+    def _fewest(self) -> int:
+        return max(ROWS_PER_TERM * len(self.design.terms), self.smallest_cell)
+
+    def _held_out(self, low: float, high: float) -> Block:
+        block = joined(self.blocks("draws"))
+        place = uniforms(self.cohort.keys[block.rows], np.uint64(2), 1)[:, 0]
+        block = block.at((low <= place) & (place < high))
+        # A prediction model can spare the rows that stand out, which a mask of blanks always has.
+        while self.guarded and not low and (alone := leverages([block]) > 0.45).any():
+            block = block.at(~alone)
+        return block.at(slice(0)) if len(block.y) < self.smallest_cell else block
+
+    def _standardised(self, block: Block) -> Block:
+        np.subtract(block.x, self.centre[:, None], out=block.x)
+        np.divide(block.x, self.scale[:, None], out=block.x)
+        return block
+
+    def _check_size(self, rows: int) -> None:
+        if rows < (self._fewest if self.guarded else 1):
+            raise CohortError(
+                self.site,
+                f"It has too few rows for {len(self.design.terms)} term(s), which need {ROWS_PER_TERM} each.",
+                "Use fewer terms or a wider subset, or leave the site out.",
+            )
+        usable = int((~np.isnan(self.cohort.values) | self.cohort.blank).all(axis=0).sum())
+        if self.design.spec.subset and 0 < usable - rows < self.smallest_cell:
+            raise CohortError(
+                self.site,
+                f"The subset leaves out fewer than {self.smallest_cell} of its rows, which two analyses "
+                "would then reveal.",
+                "Choose another subset, or none.",
+            )
+
+    def _valid(self, block: Block) -> Block:
+        design, family, y = self.design, self.design.spec.family, block.y
+        names, parts = ["", *design.names, design.outcome_name, "The offset"], [*block.x, y, block.offset]
+        for name, values in zip(names, parts, strict=True):
+            if not np.isfinite(values).all():
+                raise CohortError(
+                    self.site,
+                    f"{name} is not defined for some observed or drawn value, as the logarithm of 0 is not.",
+                    "Add a constant, as in log(x + 1), or choose a subset.",
+                )
+        if family in ("logistic", "cox") and ((y != 0) & (y != 1)).any():
+            cure = f"Name the event, as in ({design.outcome_name} == 2)."
+            raise CohortError(self.site, f"The outcome {design.outcome_name} is not always 0 or 1.", cure)
+        if (family == "poisson" and (y < 0).any()) or (family == "cox" and (block.offset < 0).any()):
+            what = "time" if family == "cox" else f"count {design.outcome_name}"
+            raise CohortError(
+                self.site, f"The {what} is negative in some rows.", "Correct them, or declare a sentinel."
+            )
+        return block
