@@ -5,6 +5,7 @@ from fastapi import FastAPI
 from macomss import __version__
 from macomss_coordinator.api import (
     agents,
+    analyses,
     health,
     oversight,
     pieces,
@@ -31,7 +32,7 @@ def create_app(coordinator: Coordinator) -> FastAPI:
     app.add_middleware(Traffic, metrics=coordinator.metrics)
     problems.install(app)
     app.include_router(agents.joining)
-    for resource in (agents, pieces, health, sites, studies, runs, oversight, reference):
+    for resource in (agents, pieces, health, sites, studies, runs, analyses, oversight, reference):
         app.include_router(resource.router)
     dashboard.install(app)
     return app

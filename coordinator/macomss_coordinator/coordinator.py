@@ -9,6 +9,7 @@ from macomss.protocol.wire.address import Address
 from macomss_coordinator.access.tokens import Tokens
 from macomss_coordinator.engine.engine import Engine
 from macomss_coordinator.metrics import Metrics
+from macomss_coordinator.resources.analyses import Analyses
 from macomss_coordinator.resources.models import Models
 from macomss_coordinator.resources.runs import Runs
 from macomss_coordinator.resources.sites import Sites
@@ -41,6 +42,7 @@ class Coordinator:
         self.sites = Sites(self.database, self.engine, address)
         self.studies = Studies(self.database)
         self.models = Models(self.database)
+        self.analyses = Analyses(self.database)
         self.runs = Runs(self.database, self.engine, self.sites.presence)
         self.submissions = Submissions(
             self.database, self.engine, self.models, self.metrics, self.sites.presence

@@ -37,6 +37,7 @@ def must_upgrade(releases: Mapping[str, str]) -> tuple[str, str]:
     """The cause and the cure, for sites whose release is too old for a run."""
     sites = ", ".join(f"{site} (macomss {release})" for site, release in releases.items())
     return (
-        f"This run needs macomss 0.2 or later at every site, as any private run does. Too old: {sites}.",
+        "This run needs macomss 0.2 or later at every site, as any private run or analysis does. Too old: "
+        f"{sites}.",
         "Have each one's operator upgrade macomss and start its agent again. Exact studies work meanwhile.",
     )

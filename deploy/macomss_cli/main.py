@@ -7,12 +7,13 @@ import typer
 from macomss import __version__
 from macomss_cli.demo.command import demo
 from macomss_cli.flags.groups import with_groups
+from macomss_cli.local.analyse import analyse
 from macomss_cli.local.impute import impute
 from macomss_cli.local.simulate import simulate
 from macomss_cli.servers import run_command, servers_app
 
 app = servers_app("Fill the gaps in hospital tables without a patient record leaving its hospital.")
-for command in (demo, simulate, impute):
+for command in (demo, simulate, impute, analyse):
     app.command()(with_groups(command))
 
 

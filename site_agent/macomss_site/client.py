@@ -8,15 +8,18 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any, Generic, Self, TypeVar, cast
+from typing import IO, TYPE_CHECKING, Any, Generic, Self, TypeVar, cast
 from urllib.parse import quote
 
 import httpx
 import polars as pl
+from pydantic import RootModel
 
 from macomss.errors import FederationError, InputError, MacomssError
 from macomss.options import Fill, FitOptions
-from macomss.protocol.wire.fields import Message, check_name, parse
+from macomss.protocol.wire.admin import AnalysisBrief, AnalysisView
+from macomss.protocol.wire.analysis import NewAnalysis
+from macomss.protocol.wire.fields import Message, build, check_name, parse
 from macomss.protocol.wire.to_site import RunStatus
 from macomss_site.messages import (
     MODEL_HEADER,
@@ -28,6 +31,9 @@ from macomss_site.messages import (
     TableView,
     TrustReport,
 )
+
+if TYPE_CHECKING:
+    from macomss.analysis.result import Analysis
 
 Frame = TypeVar("Frame")
 
@@ -107,6 +113,26 @@ class Client:
                 f"{', '.join(status.awaited) or 'no site'}. It goes on: call run() again to keep waiting."
             )
         return status
+
+    def analyse(self, formula: str, *, wait: float = 600, **options: object) -> "Analysis":
+        """One regression across the study's sites. `options` are the other fields of the route's body."""
+        wish = build(NewAnalysis, InputError, "The analysis", formula=formula, **options)
+        status = _read(RunStatus, self._ask("POST", "analyses", {"wait": wait}, json=wish.model_dump()))
+        if status.state != "finished" or status.analysis_version is None:
+            raise FederationError(
+                f"Run {status.id} has not ended after {wait:g} s. It goes on: analysis() will have its "
+                "findings."
+            )
+        return self.analysis(status.analysis_version)
+
+    def analysis(self, version: int | None = None) -> "Analysis":
+        """The findings of an analysis that this site took part in: the newest, unless `version` is given."""
+        from macomss.analysis.result import Analysis  # slow to import
+
+        if version is None:
+            listed = _read(RootModel[list[AnalysisBrief]], self._ask("GET", "analyses")).root
+            version = listed[0].version if listed else 1
+        return Analysis(_read(AnalysisView, self._ask("GET", f"analyses/{version:d}")).findings)
 
     def model(self, *, newer_than: int = 0, wait: float = 0) -> ModelView:
         """The newest model, once there is one after `newer_than`: for runs that someone else starts."""

@@ -12,6 +12,7 @@ from macomss.columns.schema import Schema, load_schema
 from macomss.options import FitOptions
 from macomss.protocol.secure.files import write_private
 from macomss.protocol.wire.address import RefusedError, UnreachableError
+from macomss.protocol.wire.analysis import NewAnalysis
 from macomss.protocol.wire.fields import RUN_PATTERN, plain
 from macomss.protocol.wire.from_site import RunWish
 from macomss.protocol.wire.to_site import RunStatus, Studies, Study
@@ -119,9 +120,13 @@ class Site(Participant):
             raise MissingError(f"Study {name} is exact, so it has no budget.")
         return study
 
-    def start_run(self, study: str, options: FitOptions | None = None) -> RunStatus:
+    def start_run(
+        self, study: str, options: FitOptions | None = None, analysis: NewAnalysis | None = None
+    ) -> RunStatus:
         """If the study has a run in progress with these options, that run is returned."""
-        return self.link.start_run(self.study(study, refresh=False).name, RunWish(options=options))
+        return self.link.start_run(
+            self.study(study, refresh=False).name, RunWish(options=options, analysis=analysis)
+        )
 
     def run_status(self, run: str, *, wait: float = 0) -> RunStatus:
         """Waits up to `wait` seconds for the run to end, riding out a restart of the coordinator.

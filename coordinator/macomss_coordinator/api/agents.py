@@ -53,7 +53,9 @@ def list_own_studies(core: Core, site: Caller) -> Studies:
 
 @router.post("/studies/{study}/runs", status_code=201)
 def start_own_run(core: Core, site: Caller, study: StudyPath, wish: RunWish) -> RunStatus:
-    return core.runs.start(study, NewRun(options=wish.options), actor=f"site {site}", site=site)
+    return core.runs.start(
+        study, NewRun(options=wish.options), actor=f"site {site}", site=site, analysis=wish.analysis
+    )
 
 
 @router.get("/last-offer")

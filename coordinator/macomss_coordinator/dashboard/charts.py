@@ -28,6 +28,16 @@ def linear(most: float) -> Axis:
     return Axis(0.0, ticks[-1], ticks)
 
 
+def spanning(values: Sequence[float]) -> Axis:
+    """Between the round numbers that enclose these."""
+    step = _round_step((max(values) - min(values) or 1.0) / 6)
+    first = math.floor(min(values) / step + 1e-9)
+    ticks = tuple(
+        step * place for place in range(first, max(math.ceil(max(values) / step - 1e-9), first + 1) + 1)
+    )
+    return Axis(ticks[0], ticks[-1], ticks)
+
+
 def counting(last: int) -> Axis:
     """For the numbers 1 to `last`, with half a step of room at each end."""
     step = max(1, round(_round_step(last / 10)))

@@ -1,4 +1,4 @@
-"""A model's findings as one HTML file that needs nothing else."""
+"""A model's or an analysis's findings as one HTML file that needs nothing else."""
 
 import base64
 import hashlib
@@ -9,6 +9,7 @@ from typing import Protocol
 from markupsafe import Markup
 
 from macomss.columns.summary import Summary
+from macomss.protocol.wire.findings import Findings
 from macomss_coordinator.dashboard.model_view import ModelPage
 from macomss_coordinator.dashboard.rendering import render, static
 
@@ -47,6 +48,26 @@ def render_report(
         style=Markup(style),
         script=Markup(script),
     )
+
+
+def render_analysis(findings: Findings, *, title: str = "Analysis report") -> str:
+    from macomss_coordinator.dashboard.analysis_view import AnalysisPage  # slow to import
+
+    style = static("base.css", "findings.css")
+    return render(
+        "analysis_report.html",
+        title=title,
+        page=AnalysisPage(findings),
+        written_at=datetime.now(UTC),
+        policy=f"default-src 'none'; img-src data:; style-src {_hash(style)}",
+        style=Markup(style),
+    )
+
+
+def render_forest(findings: Findings) -> str:
+    from macomss_coordinator.dashboard.analysis_view import AnalysisPage
+
+    return render("forest.svg", page=AnalysisPage(findings))
 
 
 def _hash(source: str) -> str:

@@ -60,10 +60,15 @@ class Timeline:
         offers = {site.site: site.offered_at for site in run.participants}
         yield self._errand("Offers", "Each site applies its policy", run.started_at, offers)
         yield from map(self._round, run.rounds)
-        if run.version is not None and run.rounds:
+        if (run.version or run.analysis_version) and run.rounds:
             fitted = run.rounds[-1].opened_at + timedelta(seconds=run.rounds[-1].seconds or 0)
             receipts = {site.site: site.delivered_at for site in run.participants}
-            yield self._errand("Delivery", "Each site fills its table", fitted, receipts)
+            yield self._errand(
+                "Delivery",
+                "Each site stores the findings" if run.analysis else "Each site fills its table",
+                fitted,
+                receipts,
+            )
 
     def _round(self, view: RoundView) -> Step:
         answers = {answer.site: Reply(answer.site, answer.seconds, answer.bytes) for answer in view.answers}

@@ -7,11 +7,12 @@ from sqlalchemy.orm import Session
 
 from macomss.columns.offer import Offer
 from macomss.columns.summary import Summary
+from macomss.protocol.wire.findings import Findings
 from macomss.protocol.wire.from_site import Declaration, SignedOffer
 from macomss.protocol.wire.to_site import ACTIVE
 from macomss_coordinator.engine.live_run import Ending, LiveRun, Round, StoppedError
 from macomss_coordinator.store.audit import record
-from macomss_coordinator.store.tables import ModelRow, ParticipantRow, RoundRow, RunRow
+from macomss_coordinator.store.tables import AnalysisRow, ModelRow, ParticipantRow, RoundRow, RunRow
 
 
 def signed_offers(session: Session, run: str) -> dict[str, SignedOffer]:
@@ -37,6 +38,16 @@ def last_model(session: Session, study: str) -> bytes | None:
     return session.scalar(
         select(ModelRow.data).where(ModelRow.study == study).order_by(ModelRow.version.desc()).limit(1)
     )
+
+
+def model(session: Session, study: str, version: int) -> bytes:
+    return session.get_one(ModelRow, (study, version)).data
+
+
+def result_version(session: Session, run: str) -> int | None:
+    """Of the model or the findings, once the run has made them."""
+    row = active_run(session, run)
+    return row.version or row.analysis_version
 
 
 def active_run(session: Session, run: str) -> RunRow:
@@ -81,6 +92,23 @@ def save_model(session: Session, run: str, summary: Summary, data: bytes) -> Non
             data=data,
         )
     )
+
+
+def save_findings(session: Session, run: str, findings: Findings) -> None:
+    row = active_run(session, run)
+    if row.analysis_version is None:  # else an earlier attempt was committed after all
+        last = session.scalar(select(func.max(AnalysisRow.version)).where(AnalysisRow.study == row.study))
+        row.state, row.analysis_version = "delivering", (last or 0) + 1
+        text = findings.model_dump_json()
+        session.add(
+            AnalysisRow(
+                study=row.study,
+                version=row.analysis_version,
+                run_id=run,
+                created_at=time.time(),
+                findings=text,
+            )
+        )
 
 
 def save_ending(session: Session, live: LiveRun, ending: Ending, actor: str) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 import safetensors.numpy
 from sqlalchemy.orm import Session
 
+from macomss.analysis.plan import federated_plan
 from macomss.columns.offer import Offer
 from macomss.errors import FormatError, InputError, MacomssError
 from macomss.fitting.plan import plan
@@ -18,10 +19,10 @@ from macomss.numerics.arrays import Sums
 from macomss.protocol.limits import MAX_ARRAY_BYTES
 from macomss.protocol.secure.keys import digest
 from macomss.protocol.secure.shares import check_totals
+from macomss.protocol.wire.findings import Findings
 from macomss.protocol.wire.from_site import Refusal
 from macomss.protocol.wire.to_site import Task
-from macomss.statistics import Request
-from macomss.statistics.private.request import PrivateRequest
+from macomss.statistics.requests import AnyRequest
 from macomss_coordinator.engine import persistence
 from macomss_coordinator.engine.live_run import Ending, LiveRun, Round, refused
 from macomss_coordinator.metrics import Metrics
@@ -47,14 +48,15 @@ class Runner:
 
     def run(self) -> Ending:
         try:
-            if self._read(lambda session: persistence.active_run(session, self._live.id).version) is None:
+            if self._read(partial(persistence.result_version, run=self._live.id)) is None:
                 self._gather_offers()
                 self._fit()
             return self._deliver()
         except _FailedError as failure:
             return failure.ending
         except InputError as error:
-            return Ending("failed", str(error), "Correct the study or the sites' tables, then rerun.")
+            what = "analysis" if self._live.spec.analysis else "study"
+            return Ending("failed", str(error), f"Correct the {what} or the sites' tables, then rerun.")
         except MacomssError as error:
             return Ending("failed", str(error), "Repeat the run. If it fails again, read the sites' logs.")
 
@@ -80,14 +82,28 @@ class Runner:
                 replaying = total is not None
                 request = steps.send(self._collect(number, request) if total is None else total)
         except StopIteration as done:
-            model: Model = done.value
+            result: Model | Findings = done.value
         self._save_round()
-        self._write(
-            partial(persistence.save_model, run=live.id, summary=model.summary, data=model.to_bytes())
+        if isinstance(result, Findings):
+            return self._write(partial(persistence.save_findings, run=live.id, findings=result))
+        return self._write(
+            partial(persistence.save_model, run=live.id, summary=result.summary, data=result.to_bytes())
         )
 
-    def _plan(self, offers: Mapping[str, Offer]) -> Generator[Request | PrivateRequest, Sums, Model]:
+    def _plan(self, offers: Mapping[str, Offer]) -> Generator[AnyRequest, Sums, Model | Findings]:
         spec = self._live.spec
+        if spec.analysis:
+            model = Model.from_bytes(
+                self._read(partial(persistence.model, study=spec.study, version=spec.analysis.model))
+            )
+            return federated_plan(
+                spec.analysis.spec,
+                model,
+                spec.table_schema,
+                offers,
+                options=spec.options,
+                epsilon=spec.epsilon,
+            )
         if spec.epsilon is None:
             return plan(offers, spec.table_schema, spec.options)
         return private_plan(offers, spec.table_schema, spec.options, spec.epsilon, self._earlier_model())
@@ -98,7 +114,7 @@ class Runner:
         model = None if data is None else Model.from_bytes(data)
         return model if model and model.summary.options.raw_scale == spec.options.raw_scale else None
 
-    def _replay(self, number: int, request: Request | PrivateRequest) -> Sums | None:
+    def _replay(self, number: int, request: AnyRequest) -> Sums | None:
         stored = self._read(partial(persistence.stored_total, run=self._live.id, number=number))
         if stored is None:
             return None
@@ -111,7 +127,7 @@ class Runner:
         total = safetensors.numpy.load(stored[1])
         return {name: np.array(total[name]) for name in request.totals()}
 
-    def _collect(self, number: int, request: Request | PrivateRequest) -> Sums:
+    def _collect(self, number: int, request: AnyRequest) -> Sums:
         live, totals, data = self._live, request.totals(), request.to_bytes()
         check_totals(totals, live.roster)
         if len(data) > MAX_ARRAY_BYTES:
@@ -137,10 +153,10 @@ class Runner:
             del self._live.rounds[round_.number]
 
     def _deliver(self) -> Ending:
-        version = self._read(lambda session: persistence.active_run(session, self._live.id).version)
+        version = self._read(partial(persistence.result_version, run=self._live.id))
         waiting = [row.site for row in self._sites() if row.receipt is None and row.refusal is None]
         self._live.ask(Task(action="collect", version=version or 0), waiting)
-        self._await("the delivery of the model")
+        self._await(f"the delivery of the {'findings' if self._live.spec.analysis else 'model'}")
         for row in self._sites():
             if row.refusal is not None:
                 return refused(row.site, Refusal.model_validate_json(row.refusal))

@@ -10,7 +10,7 @@ from macomss.options import FitOptions
 from macomss.protocol.wire.admin import Participant, RoundView, RunBrief, RunView
 from macomss.protocol.wire.exposure import Exposure, column_holders, exposed, some
 from macomss.protocol.wire.from_site import Declaration, Receipt
-from macomss.protocol.wire.to_site import ACTIVE
+from macomss.protocol.wire.to_site import ACTIVE, RunAnalysis
 from macomss_coordinator.engine import persistence
 from macomss_coordinator.engine.live_run import LiveRun
 from macomss_coordinator.store.tables import ModelRow, ParticipantRow, RoundRow, RunRow
@@ -39,6 +39,8 @@ def brief(row: RunRow, live: LiveRun | None) -> RunBrief:
             "cure": cure,
             "options": FitOptions.model_validate_json(row.options),
             "epsilon": row.epsilon,
+            "analysis": row.analysis and RunAnalysis.model_validate_json(row.analysis),
+            "analysis_version": row.analysis_version,
             "deadline": row.deadline,
             "started_by": row.started_by,
             "started_at": moment(row.started_at),
@@ -70,7 +72,7 @@ def detail(session: Session, row: RunRow, live: LiveRun | None, unsaved: Sequenc
         for site in row.participants
     )
     expected: Iterable[str] = ()
-    if row.epsilon is not None and row.version is None and len(offers) == len(participants):
+    if row.epsilon is not None and not (row.version or row.analysis) and len(offers) == len(participants):
         from macomss.fitting.private.offers import forecast  # slow to import
 
         expected = forecast(offers, row.epsilon)
@@ -80,7 +82,7 @@ def detail(session: Session, row: RunRow, live: LiveRun | None, unsaved: Sequenc
         participants=participants,
         rounds=rounds,
         exposed_columns=columns,
-        warnings=(*expected, *_warnings(participants, offers)),
+        warnings=() if row.analysis else (*expected, *_warnings(participants, offers)),
         disclosures=tuple(_disclosures(columns, rounds)) if row.epsilon is None else (),
     )
 

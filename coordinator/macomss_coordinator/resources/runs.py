@@ -10,13 +10,15 @@ from sqlalchemy.orm import Session
 from macomss.columns.offer import Offer
 from macomss.protocol.limits import RUN_PROTOCOL, run_protocol
 from macomss.protocol.wire.admin import NewRun, RunBrief, RunView, StudyView
-from macomss.protocol.wire.to_site import ACTIVE, Peer, RunSpec
+from macomss.protocol.wire.analysis import NewAnalysis
+from macomss.protocol.wire.to_site import ACTIVE, Peer, RunAnalysis, RunSpec
 from macomss_coordinator.access.signatures import Presence
 from macomss_coordinator.engine import persistence
 from macomss_coordinator.engine.engine import Engine
 from macomss_coordinator.engine.live_run import Ending
 from macomss_coordinator.errors import ConflictError, NotFoundError, must_upgrade
 from macomss_coordinator.resources import run_views
+from macomss_coordinator.resources.analyses import admit
 from macomss_coordinator.resources.studies import find_study
 from macomss_coordinator.store.audit import record
 from macomss_coordinator.store.database import Database
@@ -28,18 +30,34 @@ class Runs:
         self._database, self._engine, self._presence = database, engine, presence
         self._starting = threading.Lock()  # so that nobody meets a run that is stored and not yet launched
 
-    def start(self, study: str, wish: NewRun, *, actor: str, site: str | None = None) -> RunBrief:
+    def start(
+        self,
+        study: str,
+        wish: NewRun,
+        *,
+        actor: str,
+        site: str | None = None,
+        analysis: NewAnalysis | None = None,
+    ) -> RunBrief:
         """A study has one run at a time. Asking again for the run in progress returns it."""
         with self._starting:
+            with self._database.read() as session:
+                view = find_study(session, study, site=site)
+                admitted = admit(session, view, analysis, by_site=site is not None) if analysis else None
             with self._database.write() as session:
                 view = find_study(session, study, site=site)
-                options = (wish.options or view.options).model_dump_json()
+                if analysis:  # its ε is its own
+                    view = view.model_copy(update={"epsilon": analysis.cost})
+                asked = (
+                    (wish.options or view.options).model_dump_json(),
+                    admitted and admitted.model_dump_json(),
+                )
                 row = session.scalar(select(RunRow).where(RunRow.study == study, RunRow.state.in_(ACTIVE)))
                 if row is None:
-                    row = _new_run(session, view, wish, actor, self._presence)
+                    row = _new_run(session, view, wish, admitted, actor, self._presence)
                     session.add(row)
                     record(session, actor, "run started", f"{study} run {row.number} ({row.id})")
-                elif row.options != options:
+                elif (row.options, row.analysis) != asked or (analysis and row.epsilon != analysis.cost):
                     raise ConflictError(
                         f"Run {row.id} of study {study} is in progress. Wait for it or cancel it."
                     )
@@ -48,12 +66,18 @@ class Runs:
                 self._engine.launch(spec, row.deadline)
         return self.brief(row.id)
 
+    def analyse(self, study: str, wish: NewAnalysis, *, actor: str) -> RunBrief:
+        return self.start(study, NewRun(), actor=actor, analysis=wish)
+
     def repeat(self, run: str, *, actor: str) -> RunBrief:
         """A new run with the same settings, on the study's present roster and the sites' present tables."""
         earlier = self.brief(run)
-        return self.start(
-            earlier.study, NewRun(options=earlier.options, deadline=earlier.deadline), actor=actor
+        terms = {"epsilon": earlier.epsilon, "exact": earlier.epsilon is None}
+        analysis = (
+            NewAnalysis.model_validate(dict(earlier.analysis.spec) | terms) if earlier.analysis else None
         )
+        wish = NewRun(options=earlier.options, deadline=earlier.deadline)
+        return self.start(earlier.study, wish, actor=actor, analysis=analysis)
 
     def cancel(self, run: str, *, actor: str) -> RunBrief:
         live = self._engine.live(run)
@@ -106,7 +130,14 @@ def find_run(session: Session, run: str, *, site: str | None = None) -> RunRow:
     return row
 
 
-def _new_run(session: Session, study: StudyView, wish: NewRun, actor: str, presence: Presence) -> RunRow:
+def _new_run(
+    session: Session,
+    study: StudyView,
+    wish: NewRun,
+    analysis: RunAnalysis | None,
+    actor: str,
+    presence: Presence,
+) -> RunRow:
     roster, releases = [], {}
     for name in study.sites:
         site = session.get_one(SiteRow, name)
@@ -116,16 +147,16 @@ def _new_run(session: Session, study: StudyView, wish: NewRun, actor: str, prese
             raise ConflictError(f"Site {name} has not joined yet. It joins with `macomss site join`.")
         roster.append(Peer(name=name, key=site.key))
         releases[name] = seen.version if (seen := presence.sightings.get(name)) else site.version
-    # An exact run uses what every site is known to speak. A private one is stopped by any that turns out not
-    # to.
+    # An exact fit uses what every site is known to speak. Any other run is stopped by a site that is too old.
     old = {
         name: release
         for name, release in releases.items()
         if release and run_protocol(release) < RUN_PROTOCOL
     }
-    if old and study.epsilon is not None:
+    needs_newest = study.epsilon is not None or analysis is not None
+    if old and needs_newest:
         raise ConflictError(" ".join(must_upgrade(old)))
-    newest = study.epsilon is not None or (not old and all(releases.values()))
+    newest = needs_newest or (not old and all(releases.values()))
     spec = RunSpec(
         run=secrets.token_hex(8),
         study=study.name,
@@ -134,6 +165,7 @@ def _new_run(session: Session, study: StudyView, wish: NewRun, actor: str, prese
         options=wish.options or study.options,
         epsilon=study.epsilon,
         protocol=RUN_PROTOCOL if newest else 1,
+        analysis=analysis,
     )
     last = session.scalar(select(func.max(RunRow.number)).where(RunRow.study == study.name))
     return RunRow(
@@ -143,6 +175,7 @@ def _new_run(session: Session, study: StudyView, wish: NewRun, actor: str, prese
         spec=spec.model_dump_json(),
         options=spec.options.model_dump_json(),
         epsilon=spec.epsilon,
+        analysis=analysis and analysis.model_dump_json(),
         deadline=wish.deadline or study.deadline,
         state="offering",
         round=0,

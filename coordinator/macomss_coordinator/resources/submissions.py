@@ -18,6 +18,7 @@ from macomss_coordinator.engine.engine import Engine
 from macomss_coordinator.engine.live_run import STOP, Ending, LiveRun, refused
 from macomss_coordinator.errors import ConflictError, NotFoundError, must_upgrade
 from macomss_coordinator.metrics import Metrics
+from macomss_coordinator.resources.analyses import Analyses
 from macomss_coordinator.resources.models import Models
 from macomss_coordinator.store.database import Database
 from macomss_coordinator.store.tables import ParticipantRow, RunRow
@@ -78,10 +79,13 @@ class Submissions:
         return round_.request
 
     def model(self, site: str, run: str) -> bytes:
+        """Or an analysis's findings."""
         live = self._live(site, run)
         task = live.task_for(site)
         if task.action != "collect":
             raise _not_now(run)
+        if live.spec.analysis:
+            return Analyses(self._database).get(live.spec.study, task.version).model_dump_json().encode()
         return self._models.data(live.spec.study, task.version)
 
     def hold(self, site: str, run: str, hold: Hold) -> None:
@@ -94,7 +98,7 @@ class Submissions:
     def accept_offer(self, site: str, run: str, signed: SignedOffer) -> None:
         live = self._live(site, run)
         offer = open_offer(signed, live.spec.roster[live.roster.index(site)], digest(live.spec_bytes)).offer
-        if (offer.noise is None) != (live.spec.epsilon is None):
+        if (offer.noise is None) != (live.spec.epsilon is None or live.spec.analysis is not None):
             raise FormatError(f"The offer of site {site} is not of the run's kind, private or exact.")
         with live.changed:
             is_due = live.task_for(site).action == "offer"

@@ -12,6 +12,7 @@ from macomss.errors import FederationError, InputError
 from macomss.protocol.limits import LONG_POLL_SECONDS
 from macomss.protocol.wire import admin
 from macomss.protocol.wire.address import Address, UnreachableError
+from macomss.protocol.wire.analysis import NewAnalysis
 from macomss.protocol.wire.fields import check_name, parse
 from macomss.protocol.wire.study_changes import ChangedStudy, StudyChange
 from macomss.protocol.wire.to_site import RunStatus
@@ -88,6 +89,18 @@ class Admin:
 
     def start(self, study: str, wish: admin.NewRun | None = None) -> admin.RunBrief:
         return self._ask(admin.RunBrief, "POST", f"studies/{check_name(study, 'study')}/runs", wish)
+
+    def analyse(self, study: str, wish: NewAnalysis) -> admin.RunBrief:
+        return self._ask(admin.RunBrief, "POST", f"studies/{check_name(study, 'study')}/analyses", wish)
+
+    def analyses(self, study: str) -> list[admin.AnalysisBrief]:
+        route = f"studies/{check_name(study, 'study')}/analyses"
+        return self._ask(RootModel[list[admin.AnalysisBrief]], "GET", route).root
+
+    def analysis(self, study: str, version: int) -> admin.AnalysisView:
+        return self._ask(
+            admin.AnalysisView, "GET", f"studies/{check_name(study, 'study')}/analyses/{version}"
+        )
 
     def cancel(self, run: str) -> admin.RunBrief:
         return self._ask(admin.RunBrief, "POST", f"runs/{check_name(run, 'run')}/cancel")

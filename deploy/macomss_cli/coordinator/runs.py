@@ -11,7 +11,7 @@ from macomss_cli.coordinator.studies import Deadline
 from macomss_cli.terminal.listings import listing, say, size
 
 if TYPE_CHECKING:
-    pass
+    from macomss.protocol.wire.admin import RunView
 
 _RunOrStudy = Annotated[str, typer.Argument(metavar="RUN", help="A run's id, or a study for its latest run.")]
 
@@ -38,7 +38,7 @@ def run(
     from macomss.protocol.wire.fields import build
 
     definition = admin.study(study)
-    if if_needed and any(earlier.state == "finished" for earlier in admin.runs(study)):
+    if if_needed and any(earlier.state == "finished" and earlier.version for earlier in admin.runs(study)):
         return say(f"Study {study} has a finished run already.")
     end = time.monotonic() + wait
     while time.monotonic() < end and any(
@@ -51,25 +51,33 @@ def run(
     return say(started.id) if detach else watch(admin, started.id)
 
 
-def watch(admin: Connection, run: _RunOrStudy) -> None:
-    """Follow a run to its end. Stopping this command does not stop the run."""
-    from macomss.protocol.terms import in_words
+def followed(admin: Connection, run: str, told: list[str] | None = None) -> "RunView":
+    """Show a run's progress until it has finished. `told` gains the warnings that were shown on the way."""
     from macomss_cli.coordinator.client import require_finished
     from macomss_cli.terminal.progress import progress_line
-    from macomss_coordinator.dashboard.spending import room
 
-    shown, run = "", _run_id(admin, run)
-    told: tuple[str, ...] = ()
+    shown, told = "", [] if told is None else told
     for status in admin.follow(run):
         if not status.ended and (line := progress_line(status)) != shown:
             typer.echo(shown := line, err=True)
-        if (
-            status.epsilon and status.state == "fitting" and not told
-        ):  # once the offers say how large the study is
-            told = admin.run(run).warnings or ("",)
+        # Once the offers say how large the study is.
+        if status.epsilon and status.state == "fitting" and not told:
+            told += admin.run(run).warnings or ("",)
             typer.echo("".join(f"Warning: {warning}\n" for warning in told if warning), err=True, nl=False)
-    view = admin.run(run)
-    require_finished(view)
+    require_finished(view := admin.run(run))
+    return view
+
+
+def watch(admin: Connection, run: _RunOrStudy) -> None:
+    """Follow a run to its end. Stopping this command does not stop the run."""
+    from macomss.protocol.terms import in_words
+    from macomss_coordinator.dashboard.spending import room
+
+    told: list[str] = []
+    view = followed(admin, _run_id(admin, run), told)
+    if view.analysis:
+        fetch = f"macomss coordinator analyses {view.study} --version {view.analysis_version} --out DIR"
+        return say(f"Run {view.id} finished. Fetch its findings with `{fetch}`.")
     summary = admin.model(view.study, view.version or 0).summary
     say(f"Run {view.id} finished: model {view.version} of study {view.study} ({summary.method}).")
     rows = [(site.site, size(site.bytes_sent), size(site.bytes_received)) for site in view.participants]
@@ -86,6 +94,7 @@ def watch(admin: Connection, run: _RunOrStudy) -> None:
             )
     for disclosure in view.disclosures:
         say(f"Note: {disclosure}")
+    return None
 
 
 def cancel(admin: Connection, run: _RunOrStudy) -> None:
@@ -96,7 +105,15 @@ def cancel(admin: Connection, run: _RunOrStudy) -> None:
 def runs(admin: Connection, study: Annotated[str | None, typer.Argument()] = None) -> None:
     """List recent runs."""
     rows = [
-        (item.id, item.study, item.started_at, item.state, item.round, item.version, item.cause)
+        (
+            item.id,
+            item.study,
+            item.started_at,
+            item.state,
+            item.round,
+            f"analysis {item.analysis_version or ''}" if item.analysis else item.version,
+            item.cause,
+        )
         for item in admin.runs(study)
     ]
     empty = "There is no run yet. Start one with `macomss coordinator run STUDY`."

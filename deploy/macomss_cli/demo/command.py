@@ -20,12 +20,13 @@ STUDY = "emergency"
 
 
 def demo(
-    once: Annotated[bool, typer.Option("--once", help="Exit after the first run.")] = False,
+    once: Annotated[bool, typer.Option("--once", help="Exit after the first run and analysis.")] = False,
     out: Annotated[
         Path, typer.Option(metavar="DIR", help="The folder for the synthetic tables and the results.")
     ] = Path("macomss-demo"),
 ) -> None:
     """Run a coordinator and three synthetic hospitals on this machine, and serve the dashboard."""
+    from macomss_cli.demo.admissions import analyse_admissions
     from macomss_cli.demo.synthetic import write_departments
     from macomss_cli.local.federation import LocalFederation, exit_on_signals
 
@@ -37,9 +38,10 @@ def demo(
     with exit_on_signals(), LocalFederation(state, temporary=True) as federation:
         _enrol(federation, list(made), out / "tables")
         link = f"{federation.url}/log-in#token={federation.token}"
-        say(f"The dashboard is at {federation.url} until the run ends." if once else f"Watch it at {link}")
+        say(f"The dashboard is at {federation.url} until the demo ends." if once else f"Watch it at {link}")
         results = _run(federation, out / "completed")
         _say_errors(made, results)
+        analyse_admissions(federation, STUDY, made, out / "analysis")
         if once:
             return say("Leave out --once to keep the dashboard up.")
         with suppress(KeyboardInterrupt):

@@ -23,6 +23,7 @@ _DEPARTMENTS = (
 SCHEMA = f"""\
 id = "{ID}"
 outcome = "{OUTCOME}"
+include_outcome = true
 
 [columns]
 age = {{ unit = "years", min = 18 }}

@@ -11,7 +11,7 @@ import typer
 from macomss.columns.names import check_kept
 from macomss.columns.schema import Schema
 from macomss.errors import InputError
-from macomss.options import checked_epsilon
+from macomss.options import FitOptions, checked_epsilon
 from macomss_cli.flags.fitting import Fitting, Rehearsal
 from macomss_cli.flags.outputs import Outputs
 from macomss_cli.flags.tables import Declared, Files, Out, Scheduler, name_sites
@@ -44,13 +44,12 @@ def simulate(
 
     if all("://" in str(file) or Path(file).exists() for file in files):
         warm_up()
-    from macomss.protocol.wire.admin import NewStudy
     from macomss_cli.local.federation import LocalFederation, exit_on_signals
     from macomss_cli.terminal.progress import progress_line, working
     from macomss_cli.terminal.summary import collect, finish
 
     schema, sites = declared.schema, name_sites(files, out)
-    rules = _policy_text(policy, len(sites), checked_epsilon(epsilon))
+    rules = policy_text(policy, len(sites), checked_epsilon(epsilon))
     settings = outputs.as_flags()
     if scheduler:  # its workers must be able to read the sites' tables, so those go beside the outputs
         out.mkdir(parents=True, exist_ok=True)
@@ -59,21 +58,9 @@ def simulate(
     with exit_on_signals(), working() as progress:
         folder = Path(tempfile.mkdtemp(prefix="macomss-", dir=out.resolve() if scheduler else None))
         with LocalFederation(folder, temporary=True) as federation:
-            for name in sites:
-                (federation.add_site(name) / "policy.toml").write_text(rules, encoding="utf-8")
-            shared = schema.for_study()
-            federation.admin.create_study(
-                NewStudy(
-                    name=STUDY,
-                    sites=tuple(sites),
-                    table_schema=shared,
-                    options=fitting,
-                    deadline=_DEADLINE,
-                    epsilon=epsilon,
-                    exact=epsilon is None,
-                )
+            check_kept(
+                declared.keep, enrol(federation, sites, schema, fitting, epsilon, rules, settings, progress)
             )
-            check_kept(declared.keep, _load(federation, sites, schema, settings, progress))
             run = federation.admin.start(STUDY).id
             view = federation.finish(run, progress=lambda status: progress(progress_line(status)))
             summary = federation.summary(view)
@@ -82,7 +69,7 @@ def simulate(
     _say_traffic(view)
 
 
-def _policy_text(file: Path | None, sites: int, epsilon: float | None) -> str:
+def policy_text(file: Path | None, sites: int, epsilon: float | None) -> str:
     from macomss.options import MAX_SITES
     from macomss_site.release.policy import Policy, load_policy
 
@@ -99,17 +86,34 @@ def _policy_text(file: Path | None, sites: int, epsilon: float | None) -> str:
     return policy.model_copy(update={"approval": "automatic", "new_peers": "pin", "exact": exact}).to_toml()
 
 
-def _load(
+def enrol(
     federation: "LocalFederation",
     sites: Mapping[str, str],
     schema: Schema,
+    options: FitOptions,
+    epsilon: float | None,
+    policy: str,
     settings: Sequence[object],
     progress: Callable[[str], None],
 ) -> list[tuple[str, ...]]:
-    """Start the agents, wait until each has read its file, and return the files' headers."""
+    """Make the study, start its agents, wait until each has read its file, and return the files' headers."""
+    from macomss.protocol.wire.admin import NewStudy
     from macomss_site.store.state import State
     from macomss_site.store.tables import TableStore
 
+    for name in sites:
+        (federation.add_site(name) / "policy.toml").write_text(policy, encoding="utf-8")
+    federation.admin.create_study(
+        NewStudy(
+            name=STUDY,
+            sites=tuple(sites),
+            table_schema=schema.for_study(),
+            options=options,
+            deadline=_DEADLINE,
+            epsilon=epsilon,
+            exact=epsilon is None,
+        )
+    )
     schema_file = federation.folder / "schema.json"
     schema_file.write_text(schema.model_dump_json(exclude_defaults=True), encoding="utf-8")
     for name, file in sites.items():

@@ -12,6 +12,7 @@ from macomss_cli.site.setup import DEFAULT_STATE, StateFolder
 from macomss_cli.terminal.listings import listing, say
 
 if TYPE_CHECKING:
+    from macomss.protocol.wire.analysis import AnalysisSpec
     from macomss_site.release.preview import Preview, PrivatePreview
     from macomss_site.release.screening import Screening
     from macomss_site.store.state import State
@@ -27,14 +28,41 @@ def preview(name: _RunOrStudy, *, policy: PolicyFile = None, state: StateFolder 
     with closing(Site(state, policy_file=policy)) as site:
         view = previews.preview(site, name, site.study)
     say(f"{f'Run {view.run}' if view.run else 'A run'} of study {view.study}, with {', '.join(view.peers)}.")
+    if view.analysis:
+        _say_analysis(view.analysis, view)
+    else:
+        _say_fit(view)
+    if view.run:
+        say(f"\nGo on with `macomss site approve {view.run}` or `macomss site decline {view.run}`.")
+
+
+def _say_analysis(spec: "AnalysisSpec", view: "Preview") -> None:
+    say(f"It is an analysis. {spec.in_words()}")
+    for delta in spec.deltas:
+        say(
+            f"Drawn cells of {delta.column} are shifted by "
+            f"{', '.join(f'{shift:g}' for shift in delta.shifts)}."
+        )
+    kind = "noisy sums" if view.private else "exact sums"
+    say(f"\nThe site sends {kind} for that model alone, and its own Table 1 of the model's columns.")
+    if spec.predict:
+        say("They include the outcome, which the study's fits pass through.")
+    if spec.family == "cox":
+        say("First it takes part in an exact fit of all its released columns, for the imputation model.")
+    if view.private:
+        say("\n".join(view.private.outlook.in_words()))
+    elif view.screening:
+        say("No noise is added, so the totals can contain patient records. docs/privacy.md lists the checks.")
+        _say_offer(view.screening)
+
+
+def _say_fit(view: "Preview") -> None:
     say(in_words(view.private.outlook.epsilon if view.private else None))
     if view.private:
         _say_private(view.private)
     elif view.screening:
         _say_offer(view.screening)
         _explain(view, view.screening)
-    if view.run:
-        say(f"\nGo on with `macomss site approve {view.run}` or `macomss site decline {view.run}`.")
 
 
 def _say_private(view: "PrivatePreview") -> None:

@@ -42,7 +42,10 @@ def progress_line(status: "RunStatus") -> str:
     from macomss.protocol.wire.exposure import some
     from macomss.protocol.wire.fields import plain
 
-    step = {"offering": "Collecting offers", "delivering": "Delivering the model"}
+    step = {
+        "offering": "Collecting offers",
+        "delivering": f"Delivering the {'findings' if status.analysis_version else 'model'}",
+    }
     line = step.get(status.state, f"Round {max(status.round, 1)}")
     if status.awaited:
         line += f": waiting for {some(status.awaited)}"

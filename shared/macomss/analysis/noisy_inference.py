@@ -47,7 +47,9 @@ def infer(
     df = 1 / ((doubt * (1 + noise / total)) ** 2 / 2 + (draws * inflation / total) ** 2 / (DRAWS - 1))
     fmi = draws / (within + draws)
     share = (noise + draws * (inflation - 1)) / total
-    return Inference(matrix @ (position.values + step), np.sqrt(total), df, fmi, share), np.asarray(step, np.float64)
+    return Inference(matrix @ (position.values + step), np.sqrt(total), df, fmi, share), np.asarray(
+        step, np.float64
+    )
 
 
 def _by_term(position: Position, slopes: Floats) -> Floats:

@@ -18,7 +18,7 @@ _POLL_SECONDS = 0.2
 
 def run(site: Site, study: str, wish: RunWish, wait: float) -> RunStatus:
     """A failure is an error, or a script would go on to fetch last night's model without noticing."""
-    started = site.start_run(study, wish.options)
+    started = site.start_run(study, wish.options, wish.analysis)
     latest = site.run_status(started.id, wait=wait) if wait else started
     if latest.ended and latest.state != "finished":
         raise HTTPException(

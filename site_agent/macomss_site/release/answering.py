@@ -7,6 +7,7 @@ import numpy as np
 from macomss.columns.resolve import resolve
 from macomss.errors import FormatError
 from macomss.fitting.rounds import Answers
+from macomss.numerics.arrays import Sums
 from macomss.numerics.records import kind_of
 from macomss.protocol.secure.keys import digest
 from macomss.protocol.secure.shares import Masker, Total, check_totals
@@ -16,6 +17,8 @@ from macomss.protocol.wire.signing import open_offer
 from macomss.statistics import Request, Responder
 from macomss.statistics.private.request import KIND, PrivateRequest
 from macomss.statistics.private.responder import PrivateResponder
+from macomss.statistics.requests import AnyRequest
+from macomss_site.release.analysing import SiteAnalysis
 from macomss_site.release.budget import Budget
 from macomss_site.release.history import History
 from macomss_site.release.ledger import Ledger, Release, ReleasedTotal
@@ -44,17 +47,19 @@ class Answerer:
         terms = {peer.name: open_offer(signed[peer.name], peer, spec_digest) for peer in spec.roster}
 
         offers = {name: term.offer for name, term in terms.items()}
-        self._layout = resolve(offers, spec.table_schema).layout
+        self._analysis = SiteAnalysis(site, folder) if spec.analysis else None
+        self._layout = None if spec.analysis and spec.epsilon else resolve(offers, spec.table_schema).layout
         holders = column_holders(offers)
         self._columns = {name: sites for name, sites in holders.items() if site.name in sites}
         self._check_contributors("columns", self._columns)
         self._offer = terms[site.name].offer
         self._table = folder.snapshot(site.tables)
         self._key = terms[site.name].exchange_key
-        self._responder: Responder | PrivateResponder
+        self._responder: Responder | PrivateResponder | None = None  # of a fit's requests
         if spec.epsilon is None:
-            self._responder = Responder(site.name, self._table, self._offer, folder.pins())
-        else:
+            fitted = self._analysis.imputed if self._analysis else self._table
+            self._responder = Responder(site.name, fitted, self._offer, folder.pins())
+        elif self._analysis is None:
             releases = site.private_releases(spec.study, self._table, spec.table_schema, spec.epsilon)
             account = RunAccount(releases, self._key)
             self._responder = PrivateResponder(
@@ -87,30 +92,40 @@ class Answerer:
         self._record(number, request, data, share)
         return share, self._released[number].digest
 
-    def _read(self, data: bytes) -> Request | PrivateRequest:
+    def _read(self, data: bytes) -> AnyRequest:
+        if self._analysis:
+            return self._analysis.read(data)
         if self._spec.epsilon is None:
             return Request.from_bytes(data)
         if kind_of(data, expected="request") != KIND:
             raise RuleError("It was asked for an exact statistic in a private study.", _REPEAT)
         return PrivateRequest.from_bytes(data)
 
-    def _compute(self, number: int, request: Request | PrivateRequest, data: bytes) -> bytes:
+    def _compute(self, number: int, request: AnyRequest, data: bytes) -> bytes:
+        totals = request.totals()
+        check_totals(totals, self._spec.sites)
+        self._check_contributors("totals", {name: total.sites for name, total in self._own(totals).items()})
+        return self._masker.share(self._answer(request), totals, number=number, request=data)
+
+    def _answer(self, request: AnyRequest) -> Sums:
+        if not isinstance(request, Request | PrivateRequest):
+            assert self._analysis is not None
+            return self._analysis.answer(request, self._key)
+        assert self._layout is not None and self._responder is not None
         # Who contributes to each total follows from this table, so it must be the one that the sites signed.
         told, signed = request.layout, self._layout
         if (told.sites, told.names) != (signed.sites, signed.names) or not np.array_equal(
             told.has, signed.has
         ):
             raise RuleError("The request misstates which site has which column.", _REPEAT)
-        totals = request.totals()
-        check_totals(totals, self._spec.sites)
-        self._check_contributors("totals", {name: total.sites for name, total in self._own(totals).items()})
         responder: Answers = self._responder
-        return self._masker.share(responder.answer(request), totals, number=number, request=data)
+        return responder.answer(request)
 
-    def _record(self, number: int, request: Request | PrivateRequest, data: bytes, share: bytes) -> None:
+    def _record(self, number: int, request: AnyRequest, data: bytes, share: bytes) -> None:
         first = not self._released
         if first and self._spec.epsilon is None:
             columns = [column.name for column in self._offer.columns if not column.withheld]
+            columns = list(map(self._analysis.own_name, columns)) if self._analysis else columns
             History(self._site.state).record(self._table, columns, self._policy)
         release = Release(
             kind="share",

@@ -46,7 +46,7 @@ class Release(Frozen):
     columns: tuple[str, ...] = ()  # those released, for an offer; those shifted, for a receipt
     withheld: tuple[str, ...] = ()
     exposed_columns: tuple[Exposure, ...] = ()  # with a run's first share
-    text: str | None = None  # of a hold or a refusal
+    text: str | None = None  # of a hold or a refusal; with an offer, the analysis that it agrees to
     epsilon: float | None = added(None)  # of a private run
     run_cost: float | None = added(None)  # as ρ: what the run has cost each patient in it so far
     spent: float | None = added(None)  # as ρ: all of the site's private releases so far

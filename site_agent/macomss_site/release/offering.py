@@ -10,12 +10,14 @@ from macomss.protocol.wire.fields import parse
 from macomss.protocol.wire.from_site import Declaration, Hold, SignedOffer, Spending
 from macomss.protocol.wire.signing import sign_offer
 from macomss.protocol.wire.to_site import Peer, RunSpec
+from macomss_site.release.analysing import SiteAnalysis
 from macomss_site.release.forgotten import charge_forgotten
 from macomss_site.release.history import History
 from macomss_site.release.ledger import Ledger, Release
 from macomss_site.release.participant import Participant
 from macomss_site.release.peers import Peers
 from macomss_site.release.policy import Policy, RuleError
+from macomss_site.release.private_releases import PrivateReleases
 from macomss_site.release.run_folder import RunFolder
 from macomss_site.release.screening import Screening, screen
 from macomss_site.store.state import read_record, write_record
@@ -71,12 +73,19 @@ def _freeze(site: Participant, folder: RunFolder, spec: RunSpec, policy: Policy)
             "Have its operator load the table again, then repeat the run.",
         )
     table = folder.snapshot(site.tables)
+    analysis = SiteAnalysis(site, folder) if spec.analysis else None
     if spec.epsilon is None:
-        screening = screen(table, policy)
+        screening = screen(analysis.imputed if analysis else table, policy)
+        if analysis:
+            analysis.require_released([analysis.own_name(name) for name in screening.withheld])
         History(site.state).check(table, policy)
         write_record(folder.screening_file, screening, durable=False)
     else:  # no rule may look at the rows here, since a refusal would tell of them
-        releases = site.private_releases(spec.study, table, spec.table_schema, spec.epsilon)
+        releases = (
+            analysis.payments
+            if analysis
+            else site.private_releases(spec.study, table, spec.table_schema, spec.epsilon)
+        )
         charge_forgotten(site)
         write_record(folder.outlook_file, releases.outlook(releases.budget.read()), durable=False)
     return True
@@ -85,10 +94,16 @@ def _freeze(site: Participant, folder: RunFolder, spec: RunSpec, policy: Policy)
 def _private_offer(
     site: Participant, folder: RunFolder, spec: RunSpec, epsilon: float, key: str
 ) -> tuple[Offer, Spending, dict[str, float]]:
-    releases = site.private_releases(spec.study, folder.snapshot(site.tables), spec.table_schema, epsilon)
-    offer, account = releases.offer(key), releases.budget.read()
+    releases: PrivateReleases
+    if spec.analysis:  # the model has all that an offer would say
+        releases, offer = SiteAnalysis(site, folder).payments, Offer(rows=0, columns=())
+        releases.begin(folder)
+    else:
+        releases = site.private_releases(spec.study, folder.snapshot(site.tables), spec.table_schema, epsilon)
+        offer = releases.offer(key)
+    account = releases.budget.read()
     cost = account.runs.get(key, 0.0)
-    coming = releases.rho - cost if cost else 0.0
+    coming = releases.rho - cost if cost or spec.analysis else 0.0
     spending = Spending(
         budget=site.policy().patient_budget, spent=account.total + coming, offers=account.offers
     )
@@ -124,6 +139,7 @@ def _sign(site: Participant, folder: RunFolder, spec: RunSpec, policy: Policy) -
             bytes=len(body),
             columns=tuple(column.name for column in offer.columns if not column.withheld),
             withheld=tuple(column.name for column in offer.columns if column.withheld),
+            text=spec.analysis and spec.analysis.spec.in_words(),
         ).model_copy(update=costs)
     )
     write_record(folder.offer_file, signed, durable=False)

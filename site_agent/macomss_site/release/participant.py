@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from macomss.columns.schema import Schema
 from macomss_site.release.link import Link
 from macomss_site.release.policy import Policy, load_policy
+from macomss_site.store.analyses import AnalysisStore
 from macomss_site.store.models import ModelStore
 from macomss_site.store.state import State
 from macomss_site.store.tables import TableStore
@@ -26,6 +27,7 @@ class Participant:
         self.name, self.scheduler = membership.site, scheduler
         self.tables = TableStore(self.state, scheduler=scheduler)
         self.models = ModelStore(self.state)
+        self.analyses = AnalysisStore(self.state)
         self.link = Link(membership.coordinator, self.state.identity)
         self._policy_file = policy_file or self.state.policy_file
 

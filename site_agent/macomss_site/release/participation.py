@@ -12,8 +12,11 @@ from macomss.protocol.secure.files import StorageError
 from macomss.protocol.secure.fixed import RangeError
 from macomss.protocol.secure.keys import digest
 from macomss.protocol.wire.address import RefusedError, UnreachableError
+from macomss.protocol.wire.admin import AnalysisView
+from macomss.protocol.wire.fields import parse
 from macomss.protocol.wire.from_site import Hold, Receipt, Refusal, Spending
 from macomss.protocol.wire.to_site import Task
+from macomss.statistics.regression.disclosure import CohortError
 from macomss_site.release.answering import Answerer
 from macomss_site.release.backoff import Backoff
 from macomss_site.release.budget import Budget
@@ -90,13 +93,24 @@ class Participation:
             log.info("share sent", extra={"run": self._run, "round": task.round, "bytes": len(share)})
         else:
             self._answerer = None
-            shifted = self._collect(self._site, self._folder, task.version, link.model(self._run))
+            shifted = self._store(task.version, link.model(self._run))
             receipt = (
                 Receipt(shifted=shifted) if self._folder.spec().epsilon is None else self._private_receipt()
             )
             self._enter(receipt, kind="receipt", columns=receipt.shifted)
             link.send_receipt(self._run, receipt)
-            log.info("model stored", extra={"run": self._run, "version": task.version})
+            log.info(
+                "findings stored" if self._folder.spec().analysis else "model stored",
+                extra={"run": self._run, "version": task.version},
+            )
+
+    def _store(self, version: int, data: bytes) -> tuple[str, ...]:
+        if not (self._folder.offer_file.exists() and (spec := self._folder.spec()).analysis):
+            return self._collect(self._site, self._folder, version, data)
+        self._site.analyses.store(
+            spec.study, version, parse(AnalysisView, data, what="The analysis's findings")
+        )
+        return ()
 
     def _private_receipt(self) -> Receipt:
         account = Budget(self._site.state).read()
@@ -129,7 +143,7 @@ class Participation:
 
     def _in_safe_words(self, error: Exception) -> Refusal:
         """Only errors about rules, messages and disks are quoted. Any other might quote a cell."""
-        if isinstance(error, RuleError):
+        if isinstance(error, RuleError | CohortError):
             cause, cure = error.cause, error.cure
         elif isinstance(error, StorageError | OSError):
             reason = error.reason if isinstance(error, StorageError) else error.strerror

@@ -11,6 +11,7 @@ from macomss.errors import FederationError, InputError
 from macomss.fitting.private.offers import forecast
 from macomss.options import FitOptions
 from macomss.protocol.secure.keys import digest
+from macomss.protocol.wire.analysis import AnalysisSpec
 from macomss.protocol.wire.exposure import Exposure, column_holders, exposed
 from macomss.protocol.wire.signing import open_offer
 from macomss.protocol.wire.to_site import Study
@@ -44,6 +45,7 @@ class Preview:
     private: PrivatePreview | None
     unheard: tuple[str, ...]  # peers whose offers are not known yet
     exposed_columns: tuple[Exposure, ...]  # going by the offers that are known
+    analysis: AnalysisSpec | None = None
 
 
 def preview(site: Participant, name: str, find_study: Callable[[str], Study]) -> Preview:
@@ -63,6 +65,10 @@ def preview(site: Participant, name: str, find_study: Callable[[str], Study]) ->
         return Preview(name, None, peers, study.options, policy, screening, None, peers, ())
     spec, stored = folder.spec(), read_record(Screening, folder.screening_file)
     peers = tuple(peer for peer in spec.sites if peer != site.name)
+    analysis = spec.analysis.spec if spec.analysis else None
+    if analysis and (outlook := read_record(BudgetView, folder.outlook_file)):
+        private = PrivatePreview(outlook, (), (), ())
+        return Preview(spec.study, spec.run, peers, spec.options, policy, None, private, peers, (), analysis)
     if spec.epsilon is not None:
         private = _private(
             site, spec.study, folder.snapshot(site.tables), spec.table_schema, spec.epsilon, spec.sites
@@ -73,7 +79,9 @@ def preview(site: Participant, name: str, find_study: Callable[[str], Study]) ->
     offers = _known_offers(site, folder) | {site.name: stored.offer}
     columns = [(column, sites) for column, sites in column_holders(offers).items() if site.name in sites]
     unheard = tuple(peer for peer in peers if peer not in offers)
-    return Preview(spec.study, spec.run, peers, spec.options, policy, stored, None, unheard, exposed(columns))
+    return Preview(
+        spec.study, spec.run, peers, spec.options, policy, stored, None, unheard, exposed(columns), analysis
+    )
 
 
 def _private(

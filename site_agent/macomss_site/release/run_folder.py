@@ -35,6 +35,8 @@ class RunFolder:
         self.secret_file = self.path / "exchange.key"
         self.offer_file = self.path / "offer.json"
         self.refusal_file = self.path / "refusal.json"
+        self.left_out_file = self.path / "left-out"  # of a private analysis: a flag for each patient
+        self.model_pin_file = self.path / "model.sha256"  # of the model that a Cox analysis has fitted
         self._decision_file = self.path / "decision.json"
         self._pins_file = self.path / "pins.json"
         self._snapshot: Snapshot | None = None

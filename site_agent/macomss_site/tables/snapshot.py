@@ -125,6 +125,10 @@ class Snapshot:
         chunks = _cut(range(self.rows), chunk_rows(len(self.columns)))
         return ordered_map(lambda rows: work(self._files.read(rows)), chunks)
 
+    def frames(self) -> Iterator[pl.DataFrame]:
+        """The rows that the cells were read from."""
+        return (read_part(part, self.header) for part in self.parts)
+
     def given(self) -> Iterator[pl.DataFrame]:
         """The rows as they were loaded, before any pivot."""
         long_header = self.manifest.long_header

@@ -8,10 +8,12 @@ from pydantic import Field, model_validator
 from macomss.columns.schema import Schema
 from macomss.columns.summary import Summary
 from macomss.options import MAX_SITES, Epsilon, FitOptions, Frozen, added
+from macomss.protocol.wire.analysis import AnalysisSpec
 from macomss.protocol.wire.exposure import Exposure
 from macomss.protocol.wire.fields import Label, Reply, StudyName
+from macomss.protocol.wire.findings import Findings
 from macomss.protocol.wire.from_site import HoldReason, Spending
-from macomss.protocol.wire.to_site import RunStatus
+from macomss.protocol.wire.to_site import RunAnalysis, RunStatus
 
 Role = Literal["admin", "read-only"]
 
@@ -146,6 +148,7 @@ class RunBrief(RunStatus):
     options: FitOptions
     deadline: float
     epsilon: float | None = Field(default=None, description="Unset: the run is exact.")
+    analysis: RunAnalysis | None = Field(default=None, description="Unset: the run is a fit.")
     started_by: str
     started_at: datetime
     ended_at: datetime | None
@@ -170,6 +173,20 @@ class ModelBrief(Reply):
 
 class ModelView(ModelBrief):
     summary: Summary
+
+
+class AnalysisBrief(Reply):
+    study: str
+    version: int
+    run: str
+    model: int = Field(description="The version of the model that it drew from.")
+    spec: AnalysisSpec
+    epsilon: float | None = Field(description="Unset: it was exact.")
+    created_at: datetime
+
+
+class AnalysisView(AnalysisBrief):
+    findings: Findings
 
 
 class AuditEntry(Reply):

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from macomss.columns.offer import Name
-from macomss.options import MAX_DRAWS, Epsilon, Frozen
+from macomss.options import DEFAULT_EPSILON, MAX_DRAWS, Epsilon, Frozen
 from macomss.protocol.wire.fields import Sentence
 
 Family = Literal["linear", "logistic", "poisson", "cox"]
@@ -65,6 +65,11 @@ class NewAnalysis(AnalysisSpec):
         if self.exact and self.epsilon is not None:
             raise ValueError("an analysis is either exact or has an epsilon")
         return self
+
+    @property
+    def cost(self) -> float | None:
+        """Its ε; None if it is exact."""
+        return None if self.exact else self.epsilon or DEFAULT_EPSILON
 
     @property
     def spec(self) -> AnalysisSpec:

@@ -95,6 +95,9 @@ class Findings(Reply):
     rounds: int
     estimates: tuple[Estimate, ...]
     table_one: tuple[Characteristic, ...]
+    table_noise: float = Field(
+        default=0.0, description="In one site's count of a level, as a standard deviation."
+    )
     tipping: tuple[TippingPoint, ...] = ()
     performance: Performance | None = None
     warnings: tuple[str, ...]

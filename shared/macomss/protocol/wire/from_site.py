@@ -7,6 +7,7 @@ from pydantic import Field
 from macomss.columns.offer import Name, Offer
 from macomss.options import MAX_COLUMNS, Epsilon, FitOptions, Frozen, added
 from macomss.protocol.limits import MAX_MESSAGE_BYTES
+from macomss.protocol.wire.analysis import NewAnalysis
 from macomss.protocol.wire.fields import Hex32, Hex64, Label, Sentence
 
 HoldReason = Literal["table", "approval"]
@@ -21,6 +22,7 @@ class NewKey(Frozen):
 
 class RunWish(Frozen):
     options: FitOptions | None = Field(default=None, description="Unset: the study's options.")
+    analysis: NewAnalysis | None = added(None, description="Unset: the run is a fit.")
 
 
 class Hold(Frozen):

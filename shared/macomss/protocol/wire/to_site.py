@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 from macomss.columns.schema import Schema
 from macomss.options import MAX_SITES, Epsilon, FitOptions, added
 from macomss.protocol.limits import MAX_ROUNDS
+from macomss.protocol.wire.analysis import AnalysisSpec
 from macomss.protocol.wire.fields import Hex32, Label, Reply, RunId, Sentence, StudyName
 from macomss.protocol.wire.from_site import SignedOffer
 
@@ -43,6 +44,12 @@ class Peer(Reply):
     key: Hex32
 
 
+class RunAnalysis(Reply):
+    spec: AnalysisSpec
+    model: int = Field(ge=1, lt=2**31, description="The version of the model that it draws from.")
+    model_run: RunId = Field(description="The run that made that model.")
+
+
 class RunSpec(Reply):
     """What a run is. It never changes, and every site signs its digest."""
 
@@ -53,6 +60,7 @@ class RunSpec(Reply):
     options: FitOptions
     epsilon: Epsilon | None = added(None, description="Unset: the run is exact.")
     protocol: int = added(1, ge=1)
+    analysis: RunAnalysis | None = added(None, description="Unset: the run is a fit.")
 
     @model_validator(mode="after")
     def _sites_are_distinct(self) -> Self:
@@ -82,7 +90,7 @@ class Task(Reply):
 
     action: Literal["wait", "offer", "share", "collect", "stop"]
     round: int = Field(default=0, ge=0, le=MAX_ROUNDS, description="The round to answer, for `share`.")
-    version: int = Field(default=0, ge=0, lt=2**31, description="The model's version, for `collect`.")
+    version: int = Field(default=0, ge=0, lt=2**31, description="Of the model or analysis, for `collect`.")
 
 
 class RunStatus(Reply):
@@ -94,6 +102,7 @@ class RunStatus(Reply):
     version: int | None = Field(description="The model's version, once there is one.")
     cause: Sentence | None = Field(description="Why the run failed, or what holds it up.")
     cure: Sentence | None
+    analysis_version: int | None = added(None, description="An analysis's, once it has findings.")
 
     @property
     def ended(self) -> bool:

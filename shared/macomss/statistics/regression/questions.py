@@ -20,7 +20,19 @@ from macomss.statistics.regression.rows import CheckedRows, Part
 
 Sites = tuple[str, ...]
 
-COUNTS = ("rows", "outcome", "exposure", "complete rows", "complete outcome", "complete exposure","filled", "left out", "repeated ids", "few fills", "keeps filled rows")
+COUNTS = (
+    "rows",
+    "outcome",
+    "exposure",
+    "complete rows",
+    "complete outcome",
+    "complete exposure",
+    "filled",
+    "left out",
+    "repeated ids",
+    "few fills",
+    "keeps filled rows",
+)
 _LARGEST = 1e16  # that secure sums can carry for any roster
 
 

@@ -1,0 +1,24 @@
+"""Analyses and their findings."""
+
+from macomss.protocol.wire.admin import AnalysisBrief, AnalysisView, RunBrief
+from macomss.protocol.wire.analysis import NewAnalysis
+from macomss_coordinator.api.guards import Caller, Core, NumberPath, StudyPath, UserRoute, guarded_router
+
+router = guarded_router(UserRoute, "analyses", prefix="/studies")
+
+
+@router.post("/{study}/analyses", status_code=201)
+def start_analysis(core: Core, caller: Caller, study: StudyPath, wish: NewAnalysis) -> RunBrief:
+    """An analysis is a run. Once it has finished, its `analysis_version` names the findings."""
+    return core.runs.analyse(study, wish, actor=caller)
+
+
+@router.get("/{study}/analyses")
+def list_analyses(core: Core, study: StudyPath) -> list[AnalysisBrief]:
+    """Newest first."""
+    return core.analyses.all(study)
+
+
+@router.get("/{study}/analyses/{version}")
+def read_analysis(core: Core, study: StudyPath, version: NumberPath) -> AnalysisView:
+    return core.analyses.get(study, version)

@@ -1,0 +1,79 @@
+"""An analysis's findings as a page shows them, and where the marks of its plots go."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from macomss.analysis import tables
+from macomss.analysis.tipping import sensitive_terms, tipping_sentence
+from macomss.protocol.wire.findings import Findings
+from macomss_coordinator.dashboard.charts import Axis, Plot, Point, linear, spanning
+
+_RATIOS = (0.001, 0.01, 0.05, 0.1, 0.2, 0.5, 0.7, 0.8, 0.9, 1, 1.1, 1.25, 1.5, 2, 3, 5, 10, 20, 100, 1000)
+
+
+@dataclass(frozen=True)
+class Tipping:
+    term: str
+    sentence: str
+    plot: Plot  # whose lines are the estimate and its two limits
+
+
+class AnalysisPage:
+    def __init__(self, findings: Findings) -> None:
+        self.findings, self.measure = findings, tables.MEASURES[findings.spec.family]
+        self.headline, self.rows = tables.headline(findings), tables.estimate_rows(findings)
+        self.terms = [each for each in findings.estimates if not each.intercept and each.se]
+        self.before, self.after = (tables.table_one_rows(findings, filled=filled) for filled in (False, True))
+        self.performance = findings.performance and tables.performance_line(findings.performance)
+        self.none = self.shown(0.0)  # no effect
+        limits = [limit or 0.0 for each in self.terms for limit in (each.lower, each.upper)]
+        others = [each.complete_case for each in self.terms if each.complete_case]
+        # A few complete cases can have limits that would squeeze everything else into a dot.
+        reach = 1.5 * max(map(abs, limits), default=0.0)
+        limits += [max(-reach, min(limit, reach)) for each in others for limit in (each.lower, each.upper)]
+        self.axis = self._axis(limits)
+
+    def shown(self, value: float) -> float:
+        return tables.shown(self.findings, value)
+
+    def place(self, value: float) -> float:
+        """Along the forest plot, from 0 to 1."""
+        return self.axis.share(min(max(self.shown(value), self.axis.low), self.axis.high))
+
+    def tipping(self) -> list[Tipping]:
+        points, found = sorted(self.findings.tipping, key=lambda point: point.shift), []
+        for term in sensitive_terms(self.findings):
+            values = [
+                [getattr(point.estimates[term], name) for point in points]
+                for name in ("estimate", "lower", "upper")
+            ]
+            lines = [
+                [
+                    Point(point.shift, self.shown(value), f"{self.shown(value):.3g}")
+                    for point, value in zip(points, line, strict=True)
+                ]
+                for line in values
+            ]
+            plot = Plot(spanning([point.shift for point in points]), self._axis(values[1] + values[2]), lines)
+            found.append(Tipping(term, tipping_sentence(self.findings, term), plot))
+        return found
+
+    def calibration(self) -> Plot | None:
+        groups = self.findings.performance.calibration if self.findings.performance else ()
+        points = [Point(each.predicted, each.observed, f"{each.rows:,} rows") for each in groups]
+        axis = linear(max((max(point.x, point.y) for point in points), default=1.0))
+        return Plot(axis, axis, [points]) if points else None
+
+    def _axis(self, values: Sequence[float]) -> Axis:
+        low, high = min([0.0, *values]), max([0.0, *values])
+        if self.findings.spec.family == "linear":
+            return spanning([low, high])
+        room = 0.04 * (high - low) or 0.1
+        low, high = math.exp(max(low - room, -50)), math.exp(min(high + room, 50))
+        ticks, apart = [1.0], math.log(high / low) / 11
+        near = [round(1 + step * 10.0**power, 4) for power in (-2, -3) for step in (5, -5, 2, -2, 1, -1)]
+        for tick in (2, 0.5, 10, 0.1, 5, 0.2, *_RATIOS, *near):
+            if low <= tick <= high and all(abs(math.log(tick / other)) > apart for other in ticks):
+                ticks.append(tick)
+        return Axis(low, high, tuple(ticks), logarithmic=True)

@@ -1,0 +1,78 @@
+"""The findings that analyses have made, and what a new one must meet. A version never changes."""
+
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from macomss.protocol.wire.admin import AnalysisBrief, AnalysisView, StudyView
+from macomss.protocol.wire.analysis import NewAnalysis
+from macomss.protocol.wire.exposure import some
+from macomss.protocol.wire.findings import Findings
+from macomss.protocol.wire.to_site import RunAnalysis
+from macomss_coordinator.errors import ConflictError, ForbiddenError, NotFoundError
+from macomss_coordinator.resources.studies import find_study
+from macomss_coordinator.store.database import Database
+from macomss_coordinator.store.tables import AnalysisRow, ModelRow, RunRow
+from macomss_coordinator.store.timestamps import moment
+
+
+class Analyses:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def all(self, study: str) -> list[AnalysisBrief]:
+        """Newest first."""
+        with self._database.read() as session:
+            query = select(AnalysisRow).where(AnalysisRow.study == find_study(session, study).name)
+            return [
+                _brief(session, row) for row in session.scalars(query.order_by(AnalysisRow.version.desc()))
+            ]
+
+    def get(self, study: str, version: int) -> AnalysisView:
+        with self._database.read() as session:
+            find_study(session, study)
+            row = session.get(AnalysisRow, (study, version)) if 0 < version < 2**31 else None
+            if row is None:
+                raise NotFoundError(f"Study {study} has no analysis of version {version}.")
+            return AnalysisView(
+                **dict(_brief(session, row)), findings=Findings.model_validate_json(row.findings)
+            )
+
+
+def admit(session: Session, study: StudyView, wish: NewAnalysis, *, by_site: bool) -> RunAnalysis:
+    """Whatever is wrong with the formula or the model is said now, before any site is troubled."""
+    from macomss.analysis.columns import check_private, design_for  # slow to import
+    from macomss.model.model import Model
+
+    if by_site and study.epsilon is not None and (wish.cost is None or wish.cost > study.epsilon):
+        raise ForbiddenError(
+            f"A site may ask for an analysis at up to the study's ε of {study.epsilon:g}. Ask the "
+            "coordinator's administrator for any other."
+        )
+    query = select(ModelRow).where(ModelRow.study == study.name).order_by(ModelRow.version.desc()).limit(1)
+    row = session.scalar(query if wish.model is None else query.where(ModelRow.version == wish.model))
+    if row is None:
+        which = f"no model of version {wish.model}" if wish.model else "no model to draw from yet"
+        raise ConflictError(f"Study {study.name} has {which}. Start a run with `macomss coordinator run`.")
+    model = Model.from_bytes(row.data)
+    if changed := sorted(set(study.sites) ^ set(model.layout.sites)):
+        raise ConflictError(
+            f"Site {some(changed)} has joined or left since model {row.version}. Start a new run first."
+        )
+    design_for(wish.spec, model, study.table_schema)
+    if wish.cost is not None:
+        check_private(wish.spec, model)
+    return RunAnalysis(spec=wish.spec, model=row.version, model_run=row.run_id)
+
+
+def _brief(session: Session, row: AnalysisRow) -> AnalysisBrief:
+    run = session.get_one(RunRow, row.run_id)
+    analysis = RunAnalysis.model_validate_json(run.analysis or "")
+    return AnalysisBrief(
+        study=row.study,
+        version=row.version,
+        run=row.run_id,
+        model=analysis.model,
+        spec=analysis.spec,
+        epsilon=run.epsilon,
+        created_at=moment(row.created_at),
+    )
