@@ -1,5 +1,6 @@
 """`macomss demo`, as a newcomer runs it."""
 
+import math
 import os
 import re
 import signal
@@ -75,6 +76,16 @@ def test_once_fills_every_table_better_than_the_mean_and_cleans_up(place, first)
     assert "macomss-demo/completed/report.html" in first
     assert "community" in (out / "completed/report.html").read_text()
     assert_nothing_is_left(place)
+
+
+def test_it_ends_with_odds_ratios_beside_the_truth_and_beside_dropping_columns(place, first):
+    estimates = pl.read_csv(place["cwd"] / "macomss-demo/analysis/estimates.csv")
+    ours, se = (
+        dict(zip(estimates["term"], estimates[name], strict=True)) for name in ("estimate", "std.error")
+    )
+    rows = re.findall(r"^(\S+) +([\d.]+) +[\d.]+ \(.*\) +([\d.]+|dropped)$", first, re.MULTILINE)
+    assert [dropping == "dropped" for _, _, dropping in rows] == [False] * 4 + [True] * 3
+    assert all(abs(ours[term] - math.log(float(truth))) < 4.5 * se[term] for term, truth, _ in rows)
 
 
 def test_again_in_the_same_folder_it_serves_the_dashboard_until_ctrl_c(place, first):

@@ -7,6 +7,7 @@ import sys
 import pytest
 
 from macomss_cli.local.federation import LocalFederation
+from tests.support.cohorts import hospital
 from tests.support.tables import as_csv, read_rows, ward
 
 WITHOUT_POSIX = """
@@ -51,6 +52,15 @@ def test_impute_completes_a_table(macomss, tmp_path):
     done = macomss("impute", "ward.csv", "--out", "out", "--method", "gaussian")
     assert done.returncode == 0, done.stderr
     assert all(map(all, read_rows(tmp_path / "out" / "ward.csv")))
+
+
+def test_analyse_writes_its_estimates(macomss, tmp_path):
+    hospital(200, 0).to_csv(tmp_path / "north.csv", index=False)
+    done = macomss(
+        "analyse", "north.csv", "--formula", "pressure ~ age", "--method", "gaussian", "--out", "out"
+    )
+    assert done.returncode == 0, done.stderr
+    assert (tmp_path / "out" / "estimates.csv").read_text().splitlines()[2].startswith("age,0.")
 
 
 def test_profile_drafts_a_schema_though_the_terminal_lacks_its_letters(macomss, tmp_path):

@@ -14,6 +14,7 @@ from macomss.protocol.wire.address import Address
 from macomss.protocol.wire.signing import STAMP_HEADER
 from macomss.statistics import Request
 from macomss.statistics.private.request import KIND, PrivateRequest
+from macomss.statistics.regression.request import AnalysisRequest
 from macomss_site.store.state import State
 from tests.support.federation import Federation
 
@@ -121,7 +122,8 @@ class Wiretap:
 
 
 def _request(data):
-    return (PrivateRequest if kind_of(data, expected="request") == KIND else Request).from_bytes(data)
+    kinds = {KIND: PrivateRequest, "analysis request": AnalysisRequest}
+    return kinds.get(kind_of(data, expected="request"), Request).from_bytes(data)
 
 
 def _nothing(_):

@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -101,8 +102,9 @@ def _federated(
     with LocalFederation(Path(tempfile.mkdtemp(prefix="macomss-")), temporary=True) as federation:
         check_kept(keep, enrol(federation, sites, schema, options, wish.cost, rules, (), progress))
         admin, notices = federation.admin, list[str]()
-        for start in (lambda: admin.start(STUDY), lambda: admin.analyse(STUDY, wish)):
-            view = federation.finish(start().id, progress=lambda status: progress(progress_line(status)))
+        finish = partial(federation.finish, progress=lambda status: progress(progress_line(status)))
+        finish(admin.start(STUDY).id)
+        view = finish(admin.analyse(STUDY, wish).id)
         for site, folder in federation.folders.items():
             with TableStore(State(folder)).frozen(STUDY) as table:
                 notices += [f"{site}: {notice}" for notice in table.notices]

@@ -1,0 +1,63 @@
+"""`macomss analyse`, and the files that it writes."""
+
+import xml.etree.ElementTree as ET
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from macomss.protocol.wire.findings import Findings
+from tests.support.cohorts import hospitals, reference, stacked, with_blanks
+from tests.support.federation import macomss
+
+NASTY = "=1+<b>x</b>"
+
+
+def files_of(tables, folder):
+    for site, table in tables.items():
+        table.to_csv(folder / f"{site}.csv", index=False)
+    return [folder / f"{site}.csv" for site in tables]
+
+
+def test_real_agents_give_statsmodels_estimates(tmp_path):
+    tables, flags = hospitals(), ("--id", "patient", "--keep", "died", "--method", "gaussian", "--federated")
+    question = ("--formula", "died ~ age + ward", "--family", "logistic")
+    done = macomss("analyse", *files_of(tables, tmp_path), *question, *flags, "--out", tmp_path / "out")
+    assert done.returncode == 0, done.stderr
+    found = pd.read_csv(tmp_path / "out" / "estimates.csv", index_col="term")
+    params, bse, _ = reference(stacked(tables), "logistic", "age + ward")
+    np.testing.assert_allclose(
+        found.loc[params.index, ["estimate", "std.error"]], np.c_[params, bse], rtol=1e-7
+    )
+
+
+def test_the_files_keep_a_sites_text_as_text(tmp_path):
+    tables = {
+        site: table.replace("surgical", "z" + NASTY).rename(columns={"dose": NASTY})
+        for site, table in with_blanks(hospitals()).items()
+    }
+    out, flags = (
+        tmp_path / "out",
+        ("--id", "patient", "--method", "gaussian", "--draws", 3, "--delta", f"{NASTY}=-1:1:3"),
+    )
+    out.mkdir()
+    (out / "calibration.csv").write_text("of an earlier analysis")
+    done = macomss(
+        "analyse",
+        *files_of(tables, tmp_path),
+        "--formula",
+        f"pressure ~ `{NASTY}` + ward",
+        *flags,
+        "--out",
+        out,
+    )
+    assert done.returncode == 0, done.stderr
+    names = "analysis.json checks.csv estimates.csv forest.svg methods.txt report.html table1.csv tipping.csv"
+    assert sorted(path.name for path in out.iterdir()) == names.split()
+    assert "<b>" not in (out / "report.html").read_text()
+    assert "wardz" + NASTY in "".join(ET.parse(out / "forest.svg").getroot().itertext())
+    assert f"'{NASTY}, mean (SD)" in set(pd.read_csv(out / "table1.csv").characteristic)
+    findings = Findings.model_validate_json((out / "analysis.json").read_text())
+    assert pd.read_csv(out / "checks.csv")["complete.estimate"][0] == pytest.approx(
+        findings.estimates[1].complete_case.estimate
+    )

@@ -1,0 +1,171 @@
+"""Exact analyses give what statsmodels gives on the pooled rows."""
+
+import warnings
+
+import numpy as np
+import pytest
+from scipy.special import expit
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import roc_auc_score
+
+import macomss
+from macomss.analysis.tipping import tipping_point
+from macomss.columns.table import text_key
+from macomss.numerics.kernels.hashing import uniforms
+from tests.support.cohorts import (
+    FORMULAS,
+    analyse,
+    assert_equals_pooled,
+    hospitals,
+    reference,
+    stacked,
+    with_blanks,
+)
+
+TABLES = hospitals()
+HOLED = with_blanks(TABLES)
+
+
+def exported(tables, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", macomss.MacomssWarning)
+        imputer = macomss.Imputer("gaussian", id="patient", **options).fit(tables)
+        return [stacked(draw) for draw in imputer.draws(tables, 4)]
+
+
+@pytest.fixture(scope="module")
+def draws():
+    return exported(HOLED)
+
+
+@pytest.mark.parametrize("family", FORMULAS)
+def test_without_blanks_it_equals_statsmodels(family):
+    result = analyse(TABLES, FORMULAS[family], family=family)
+    params, bse, fit = reference(stacked(TABLES), family)
+    assert set(result.params.index) == set(params.index)
+    np.testing.assert_allclose(result.params[params.index], params, rtol=1e-7)
+    np.testing.assert_allclose(result.bse[params.index], bse, rtol=1e-7)
+    np.testing.assert_allclose(result.pvalues[params.index], fit.pvalues, rtol=1e-5)
+    np.testing.assert_allclose(result.conf_int(0.1).loc[params.index], fit.conf_int(0.1), rtol=1e-6)
+    assert (result.nobs, result.fmi.max(), result.findings.rounds <= 12) == (900, 0, True)
+
+
+@pytest.mark.parametrize("family", ["linear", "logistic", "poisson"])
+def test_with_blanks_it_equals_pooling_the_exported_draws(family, draws):
+    result = analyse(HOLED, FORMULAS[family], family=family)
+    assert_equals_pooled(result, draws, family)
+    params, bse, _ = reference(stacked(HOLED).dropna(), family)
+    for each in result.findings.estimates:
+        if not each.intercept:
+            found = each.complete_case
+            assert (found.estimate, found.se) == pytest.approx((params[each.term], bse[each.term]), rel=1e-6)
+    assert result.findings.complete_rows == len(stacked(HOLED).dropna())
+
+
+def test_coxs_draws_come_from_the_event_and_the_sites_hazard():
+    def swapped(table):
+        times = np.sort(table.days.unique())
+        steps = [table.died[table.days == time].sum() / (table.days >= time).sum() for time in times]
+        hazard = table.days.map(dict(zip(times, np.cumsum(steps), strict=True)))
+        return table.assign(days=hazard).rename(columns={"days": "cumulative hazard"})
+
+    draws = exported({site: swapped(table) for site, table in HOLED.items()})
+    result = analyse(HOLED, FORMULAS["cox"], family="cox")
+    assert_equals_pooled(result, [rows.assign(days=stacked(HOLED).days) for rows in draws], "cox")
+    assert "Nelson–Aalen" in result.methods
+
+
+def test_a_subset_one_intercept_and_an_outcome_that_was_kept_out(draws):
+    options = {
+        "subset": 'age >= 50 & ward %in% c("icu", "medical", "surgical") & !(dose > 22)',
+        "site_effects": False,
+    }
+    result = analyse(HOLED, "pressure ~ lactate + sex", keep="pressure", **options)
+    fits = [
+        reference(rows.query("age >= 50 and dose <= 22"), "linear", "lactate + sex", "")[0] for rows in draws
+    ]
+    np.testing.assert_allclose(result.params[fits[0].index], np.mean(fits, axis=0), rtol=1e-6)
+
+
+def test_a_delta_moves_the_drawn_cells_alone_and_a_range_finds_the_tipping_point(draws):
+    blank = stacked(HOLED).lactate.isna()
+    shifted = [rows.assign(lactate=rows.lactate + 0.7 * blank) for rows in draws]
+    result = analyse(HOLED, FORMULAS["logistic"], family="logistic", delta={"lactate": 0.7})
+    assert_equals_pooled(result, shifted, "logistic")
+    ranged = analyse(HOLED, FORMULAS["logistic"], family="logistic", delta={"lactate": [0, 0.7]})
+    assert_equals_pooled(ranged, draws, "logistic")
+    assert ranged.findings.tipping[1].estimates["log(lactate)"].estimate == pytest.approx(
+        result.params["log(lactate)"]
+    )
+    shift = tipping_point(analyse(HOLED, "pressure ~ dose", delta={"dose": range(0, 41, 2)}).findings, "dose")
+    lower = [
+        analyse(HOLED, "pressure ~ dose", delta={"dose": shift * by}).conf_int()[0]["dose"]
+        for by in (0.8, 1.2)
+    ]
+    assert lower[0] > 0 > lower[1]
+
+
+def test_the_sites_disagreement_is_cochrans():
+    tables = TABLES | {"west": TABLES["west"].assign(pressure=lambda t: t.pressure - 6 * t.dose)}
+    result = analyse(tables, "pressure ~ dose + age")
+    scale = reference(stacked(tables), "linear", "dose + age")[2].scale
+    fits = [reference(table, "linear", "dose + age", "") for table in tables.values()]
+    own, weights = np.array(
+        [(params["dose"], fit.scale / scale / bse["dose"] ** 2) for params, bse, fit in fits]
+    ).T
+    q = weights @ (own - np.average(own, weights=weights)) ** 2
+    assert result.findings.estimates[1].disagreement.i_squared == pytest.approx(1 - 2 / q)
+    assert any("The sites disagree about dose," in text for text in result.warnings)
+
+
+def test_table_one_describes_each_site_before_and_after_filling(draws):
+    result = analyse(HOLED, "pressure ~ lactate + ward")
+    rows, held = {(row.column, row.level): row for row in result.findings.table_one}, stacked(HOLED)
+    lactate, south = rows["lactate", None], HOLED["south"]
+    assert (lactate.overall.mean, lactate.overall.sd, lactate.overall.blank) == pytest.approx(
+        (held.lactate.mean(), held.lactate.std(), held.lactate.isna().mean())
+    )
+    west = np.mean([each.lactate[each.site == "west"].mean() for each in draws])
+    assert (lactate.by_site[2].mean, lactate.by_site[2].filled_mean) == (None, pytest.approx(west))
+    assert rows["ward", "icu"].by_site[0].mean == pytest.approx((south.ward.dropna() == "icu").mean())
+    assert f"lactate {held.lactate.isna().mean():.1%}" in result.methods
+    assert all(
+        words in result.methods for words in ("4 imputations", "at random", "Rubin", macomss.__version__)
+    )
+
+
+def test_the_elastic_net_equals_scikit_learns_and_its_auc_is_of_rows_that_it_never_saw():
+    tables, names = hospitals(rows=700), ["age", "dose", "lactate", "years"]
+    result = analyse(
+        tables, f"died ~ {' + '.join(names)}", family="logistic", predict=True, site_effects=False
+    )
+    rows, found = stacked(tables), result.findings.performance
+    place = uniforms(np.array([text_key(each) for each in rows.patient], np.uint64), np.uint64(2), 1)[:, 0]
+    sd, fitted, test = rows[place < 0.6][names].std(ddof=0), rows[place < 0.8], rows[place >= 0.8]
+    strength = found.penalty * (place < 0.6).sum() * 4 / 3
+    peer = LogisticRegression(solver="saga", l1_ratio=0.25, C=1 / strength, tol=1e-9, max_iter=5000)
+    peer.fit((fitted[names] - fitted[names].mean()) / sd, fitted.died)
+    np.testing.assert_allclose(result.params[names] * sd, peer.coef_[0], atol=1e-4)
+    risk = expit(test[names] @ result.params[names] + result.params["(Intercept)"])
+    assert (found.test_rows, found.auc) == (
+        len(test),
+        pytest.approx(roc_auc_score(test.died, risk), abs=0.002),
+    )
+    assert sum(each.rows * each.predicted for each in found.calibration) == pytest.approx(risk.sum())
+
+
+def test_for_prediction_the_outcome_cannot_leak_and_the_mask_can_help():
+    random = np.random.default_rng(0)
+    tables = {
+        site: table.assign(
+            died=(died := random.integers(0, 2, len(table))),
+            dose=table.dose.where(random.random(len(table)) > 0.2 + 0.6 * died),
+        )
+        for site, table in hospitals(rows=700).items()
+    }
+    plain, masked = (
+        analyse(tables, "died ~ .", family="logistic", predict=True, mask=mask, subset="age > 0")
+        for mask in (False, True)
+    )
+    assert "died" not in plain.methods.partition("variables (")[2].partition(")")[0]
+    assert plain.findings.performance.auc < 0.6 < 0.72 < masked.findings.performance.auc

@@ -1,0 +1,44 @@
+"""A private analysis lands near the exact one, and says when noise hides the answer."""
+
+import numpy as np
+import pytest
+
+from macomss.errors import InputError
+from tests.support.cohorts import analyse, hospitals, with_blanks
+
+TABLES = hospitals(rows=2500)
+
+
+@pytest.mark.parametrize(("family", "outcome"), [("linear", "pressure"), ("logistic", "died")])
+def test_it_differs_from_the_exact_one_by_the_noise_that_its_interval_includes(family, outcome):
+    tables, formula = with_blanks(TABLES), f"{outcome} ~ age + sex + dose + ward + lactate"
+    exact, private = (
+        analyse(tables, formula, family=family, epsilon=epsilon, draws=8) for epsilon in (None, 3)
+    )
+    assert (np.abs(private.params - exact.params) < 4 * private.bse).all()
+    assert 0.95 < np.median(private.bse / exact.bse) < 1.7
+    assert all(0.02 < each.noise_share < 0.9 for each in private.findings.estimates)
+    dose = private.findings.estimates[3]
+    assert dose.disagreement and abs(dose.complete_case.estimate - dose.estimate) < 5 * dose.complete_case.se
+    noisy, true = (result.findings.table_one[1].overall for result in (private, exact))
+    assert 0 < abs(noisy.filled_mean - true.filled_mean) < 0.1 * true.filled_sd
+    assert "(ε = 3, δ = 1e-06) differentially private" in private.methods
+
+
+@pytest.mark.parametrize(
+    ("change", "terms", "name"),
+    [
+        (lambda site, t: t.assign(died=t.died * (t.ward != "medical")), "age + ward", "wardmedical"),
+        (lambda site, t: t.assign(died=t.died * (site != "west")), "age + dose", "west"),
+        (lambda site, t: t.assign(twin=t.dose), "age + dose + twin", "twin"),
+        (lambda site, t: t[:8] if site == "west" else t, "age + dose", "west"),
+    ],
+    ids=["separation", "no events", "collinear", "few rows"],
+)
+def test_trouble_is_named_from_the_noisy_sums(change, terms, name):
+    try:
+        tables = {site: change(site, table) for site, table in TABLES.items()}
+        said = analyse(tables, f"died ~ {terms}", family="logistic", epsilon=3).warnings
+    except InputError as error:
+        said = [str(error)]
+    assert any(name in text for text in said)

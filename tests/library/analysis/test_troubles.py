@@ -1,0 +1,163 @@
+"""Whatever is wrong with a question or its data is named, and never becomes a silent number."""
+
+import numpy as np
+import pytest
+
+from macomss.analysis import newton
+from macomss.analysis.options import parse_delta
+from macomss.columns.summary import Column
+from macomss.errors import InputError
+from macomss.formulas.design import Design
+from macomss.protocol.wire.analysis import AnalysisSpec
+from tests.support.cohorts import analyse, hospitals, with_blanks
+
+TABLES = hospitals()
+COLUMNS = [
+    *(Column(name=name, type="continuous") for name in ("y", "x", "heart rate")),
+    Column(name="a", type="nominal", labels=("p", "q", "r")),
+    Column(name="b", type="binary", labels=("u", "v")),
+    Column(name="n", type="ordinal", codes=(1, 2, 5)),
+]
+
+
+def changed(**columns):
+    return {site: table.assign(**columns) for site, table in TABLES.items()}
+
+
+@pytest.mark.parametrize(
+    ("right", "names"),
+    [  # as R's model.matrix gives them
+        ("a*b", "aq ar bv aq:bv ar:bv"),
+        ("x:a + b", "bv x:ap x:aq x:ar"),
+        ("b:x + x", "x bv:x"),
+        ("(x + b + n)^2 - x:n", "x bv n x:bv bv:n"),
+        ("factor(n) + log(x+1) + I(x**2/10)", "factor(n)2 factor(n)5 log(x + 1) I(x^2/10)"),
+        ("relevel(a, ref='r') + I(x>2)", 'relevel(a, ref = "r")p relevel(a, ref = "r")q I(x > 2)TRUE'),
+        (". - a", "x `heart rate` bv n"),
+        ("x + x^2", "x I(x^2)"),  # which R would silently read as x
+    ],
+)
+def test_terms_are_named_and_ordered_as_in_r(right, names):
+    assert " ".join(Design(AnalysisSpec(formula=f"y ~ {right}"), COLUMNS).names) == names
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "y ~ __import__('pathlib').Path('PATH').touch()",
+        "y ~ I(open('PATH', 'w'))",
+        "y ~ x + [z for z in x]",
+        "y ~ I(lambda: x)",
+        "y ~ np.log(x)",
+        "y ~ x; import os",
+        "y ~ " + "(" * 500 + "x" + ")" * 500,
+        "y ~ " + "+".join(["x"] * 1500),
+        "y ~ x - 1",
+        "y ~ log(a)",
+        "y ~ log(y)",
+        "y ~ I(x ~ x)",
+        "y ~ 1",
+        "y ~ ",
+        "1 ~ x",
+        "a ~ x",
+        "Surv(x, b) ~ n",
+    ],
+    ids=lambda formula: formula[:30],
+)
+def test_python_and_nonsense_are_refused(formula, tmp_path):
+    with pytest.raises(InputError):
+        Design(AnalysisSpec(formula=formula.replace("PATH", str(tmp_path / "ran"))), COLUMNS)
+    assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.parametrize(
+    ("tables", "formula", "options", "message"),
+    [
+        (TABLES, "died ~ lactat", {}, "No site.*'lactat'.*Did you mean 'lactate'"),
+        (
+            changed(twice=lambda t: 2 * t.dose - t.age),
+            "died ~ dose + sex + age + twice",
+            {},
+            "collinear in the terms dose, age, twice:",
+        ),
+        (changed(beds=len), "died ~ dose + beds", {}, "collinear in the term beds:"),
+        (
+            changed(died=lambda t: t.died * (t.ward != "medical")),
+            "died ~ age + ward",
+            {},
+            "separated by the term wardmedical,",
+        ),
+        (changed(died=lambda t: 1 * (t.dose > 20)), "died ~ dose", {}, "separated by the term dose,"),
+        (
+            changed(visits=lambda t: t.visits * (t.sex == "female")),
+            "visits ~ age + sex",
+            {"family": "poisson"},
+            "separated by the term sexmale,",
+        ),
+        (
+            changed(died=lambda t: t.died * (t.sex == "female")),
+            "Surv(days, died) ~ age + sex",
+            {"family": "cox"},
+            "separated by the term sexmale,",
+        ),
+        (TABLES | {"west": TABLES["west"].assign(died=0)}, "died ~ age", {}, "Site west has no events"),
+        (TABLES, "died ~ age", {"subset": "ward == 'icu'"}, "Site west .* too few rows"),
+        (TABLES, "died ~ age", {"subset": "ward == 'ICU2'"}, 'no level "ICU2". Its levels are: icu, medical'),
+        (TABLES, "died ~ log(visits)", {}, r"log\(visits\) is not defined"),
+        (TABLES, "visits ~ age", {}, "visits is not always 0 or 1"),
+        (changed(copy=lambda t: t.age + 1), "copy ~ age", {"family": "linear"}, "give the outcome exactly"),
+        (TABLES, "died ~ age + ward", {"delta": {"ward": 1}}, "'ward' has levels"),
+        (TABLES, "visits ~ age", {"family": "poisson", "epsilon": 3}, "needs --exact"),
+        (TABLES, "Surv(days, died) ~ age", {"family": "cox", "epsilon": 3}, "needs --exact"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_an_error_names_the_term_or_site(tables, formula, options, message):
+    with pytest.raises(InputError, match=message):
+        analyse(tables, formula, **{"family": "logistic"} | options)
+
+
+def test_no_convergence_names_the_term(monkeypatch):
+    monkeypatch.setattr(newton, "MOST_STEPS", 2)
+    with pytest.raises(InputError, match=r"did not converge in 2 steps: the term dose kept"):
+        analyse(TABLES, "died ~ dose", family="logistic")
+
+
+@pytest.mark.parametrize(
+    ("tables", "formula", "options", "message"),
+    [
+        (
+            TABLES | {"west": TABLES["west"][:25]},
+            "pressure ~ age + dose + sex",
+            {},
+            "Site west has too few rows",
+        ),
+        (
+            TABLES | {"west": TABLES["west"].assign(died=0)},
+            "Surv(days, died) ~ age",
+            {"family": "cox"},
+            "Site west has no events",
+        ),
+        (changed(visits=lambda t: t.visits * 5), "visits ~ age", {"family": "poisson"}, "times too narrow"),
+        (changed(patient=lambda t: t.patient.str[:4]), "pressure ~ age", {}, "share an id"),
+        (with_blanks(TABLES), "pressure ~ age * dose", {}, "pull age:dose toward 0"),
+        (TABLES, "pressure ~ ward", {"subset": "ward != 'medical'"}, "No patient has wardmedical"),
+        (TABLES, "died ~ age", {}, "use the logistic family"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_doubtful_result_carries_a_warning(tables, formula, options, message):
+    assert message in analyse(tables, formula, **options).summary()
+
+
+def test_a_cell_that_does_not_apply_is_never_drawn():
+    tables = changed(dose=lambda t: np.where(t.index < 20, "none given", t.dose.astype(str)))
+    result = analyse(tables, "pressure ~ dose", schema={"not_applicable": "none given"})
+    assert result.nobs == 840 and "Up to 60 row(s)" in result.summary()
+
+
+def test_a_delta_is_one_shift_a_list_or_a_range():
+    assert [parse_delta(text).shifts for text in ("a=-1", "a=2,1", "a=0:1:3")] == [(-1,), (1, 2), (0, 0.5, 1)]
+    for text in ("a", "a=", "=1", "a=nan", "a=0:1:1000", "a=0:1:2:3"):
+        with pytest.raises(InputError, match="delta"):
+            parse_delta(text)
