@@ -41,7 +41,8 @@ def place(tmp_path_factory):
     folder, scratch, blocker = map(tmp_path_factory.mktemp, ("work", "scratch", "blocker"))
     assert extras() >= {"pandas", "sklearn", "psycopg", "dask"}
     (blocker / "sitecustomize.py").write_text(f"import sys\nsys.modules.update(dict.fromkeys({extras()}))")
-    return {"cwd": folder, "env": os.environ | {"TMPDIR": str(scratch), "PYTHONPATH": str(blocker)}}
+    path = os.pathsep.join(filter(None, (str(blocker), os.environ.get("PYTHONPATH"))))
+    return {"cwd": folder, "env": os.environ | {"TMPDIR": str(scratch), "PYTHONPATH": path}}
 
 
 @pytest.fixture(scope="module")
@@ -90,7 +91,7 @@ def test_it_ends_with_odds_ratios_beside_the_truth_and_beside_dropping_columns(p
 
 def test_again_in_the_same_folder_it_serves_the_dashboard_until_ctrl_c(place, first):
     table = place["cwd"] / "macomss-demo/completed/community.csv"
-    before = table.read_bytes()
+    before = pl.read_csv(table).shape  # its fills differ, since the noise has no seed
     table.write_text("stale")
     # A shell that starts the tests in the background makes them, and so their children, ignore Ctrl-C.
     code = "import signal as s; s.signal(s.SIGINT, s.default_int_handler); import macomss_cli.__main__"
@@ -111,5 +112,5 @@ def test_again_in_the_same_folder_it_serves_the_dashboard_until_ctrl_c(place, fi
         finally:
             demo.send_signal(signal.SIGINT)
         assert "The demo has stopped" in demo.stdout.read()
-    assert (demo.returncode, table.read_bytes() == before) == (0, True)
+    assert (demo.returncode, pl.read_csv(table).shape) == (0, before)
     assert_nothing_is_left(place)
