@@ -7,13 +7,13 @@ import argparse
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from benchmarks.accuracy import downstream, inference, privacy, protocol, real, recovery
+from benchmarks.accuracy import downstream, draws, inference, privacy, protocol, real, recovery
 from benchmarks.accuracy.cases import find_cases
 from benchmarks.accuracy.report import Report
 from benchmarks.accuracy.trials import Trials
 from macomss.errors import InputError
 
-_SYNTHETIC, _REAL = ("recovery", "scenarios", "inference"), ("cases", "privacy", "protocol")
+_SYNTHETIC, _REAL = ("recovery", "scenarios", "inference"), ("cases", "privacy", "draws", "protocol")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -63,6 +63,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         "inference": lambda: inference.run(trials, report),
         "cases": lambda: real.run(trials, report, cases, knn_rows=knn_rows, forest=options.miceforest),
         "privacy": lambda: privacy.run(trials, report, cases),
+        "draws": lambda: draws.run(trials, report, cases),
         "protocol": lambda: protocol.run(trials, report, cases),
     }
     for name in chosen:

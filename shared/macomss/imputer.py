@@ -118,7 +118,10 @@ class Imputer(_Base):
                 tables[str(key)] = inputs.array_table(inputs.as_matrix(data))
                 continue
             title = "The table" if key == _POOLED else str(key)
-            reading = readings[str(key)] = scan(partial(list, [frame]), schema.for_site(str(key)), name=title)
+            own = schema.for_site(str(key))
+            typed = [name for name, spec in own.columns.items() if spec.type or spec.levels]
+            coded = [name for name in inputs.nominal_columns(data) if match([name], typed) == [None]]
+            reading = readings[str(key)] = scan(partial(list, [frame]), own, name=title, coded=coded)
             (values, states), cells = reading.parse(frame), CellNotices(reading.layout)
             cells.add(states, keys := reading.keys(frame, values))
             tables[str(key)] = MemoryTable(reading.columns, Cells(values, keys), reading.has_ids)

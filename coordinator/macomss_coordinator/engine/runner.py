@@ -105,7 +105,7 @@ class Runner:
                 epsilon=spec.epsilon,
             )
         if spec.epsilon is None:
-            return plan(offers, spec.table_schema, spec.options)
+            return plan(offers, spec.table_schema, spec.options, protocol=spec.protocol)
         return private_plan(offers, spec.table_schema, spec.options, spec.epsilon, self._earlier_model())
 
     def _earlier_model(self) -> Model | None:

@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import model_validator
 
 from macomss.numerics.arrays import Floats, Ints
+from macomss.numerics.kernels.binning import DIGIT_CLASSES, digit_classes
 from macomss.numerics.records import Indices, Vector, require
 from macomss.options import Frozen
 
@@ -22,8 +23,9 @@ class Distribution:
 
     @classmethod
     def of(cls, values: Floats, weights: Floats, digits: int | None = None) -> Self:
-        distinct, places = np.unique(values[weights > 0] + 0.0, return_inverse=True)
-        totals = np.bincount(places, weights[weights > 0], len(distinct))
+        real = (weights > 0) & ~np.isnan(values)
+        distinct, places = np.unique(values[real] + 0.0, return_inverse=True)
+        totals = np.bincount(places, weights[real], len(distinct))
         return cls(distinct, totals / max(totals.sum(), 1e-300), digits)
 
     def moments(self, values: Floats | None = None) -> tuple[float, float]:
@@ -34,6 +36,23 @@ class Distribution:
 
 
 UNKNOWN = Distribution(np.zeros(0), np.zeros(0))
+
+
+def digits_of_class(found: int) -> int | None:
+    return None if found == DIGIT_CLASSES - 1 else found
+
+
+def digits_of(values: Floats) -> list[int | None]:
+    """The decimals that are enough for nine in ten of each column's cells, zeros aside."""
+    cells = np.ascontiguousarray(np.nan_to_num(values[:: 1 + len(values) // 500]))
+    classes = np.where(cells != 0, digit_classes(cells), DIGIT_CLASSES)
+    enough = np.array([(classes <= each).sum(axis=0) for each in range(DIGIT_CLASSES)])
+    return [
+        digits_of_class(found) if any_cell else None
+        for found, any_cell in zip(
+            np.argmax(enough >= 0.9 * enough[-1], axis=0).tolist(), enough[-1], strict=True
+        )
+    ]
 
 
 class Distributions(Frozen):

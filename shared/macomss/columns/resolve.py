@@ -35,7 +35,8 @@ def resolve(offers: Mapping[str, Offer], schema: Schema) -> Study:
             if place < len(offer.columns) and not offer.columns[place].sparse:
                 by_site[site] = offer.columns[place]
     undeclared = ColumnSpec()
-    columns = tuple(_column(name, schema.columns.get(name, undeclared), offered[name]) for name in names)
+    specs = {name: schema.columns.get(name, undeclared) for name in names}
+    columns = tuple(_with_formulas(_column(name, spec, offered[name]), spec) for name, spec in specs.items())
     for column in columns:
         if column.labels == () or (column.type == "nominal" and not (column.labels or column.codes)):
             offered[column.name] = {
@@ -43,6 +44,13 @@ def resolve(offers: Mapping[str, Offer], schema: Schema) -> Study:
                 for site, each in offered[column.name].items()
             }  # no level passed a private site's threshold
     return Study(columns, offered, _layout(columns, offered, tuple(offers)))
+
+
+def _with_formulas(column: Column, spec: ColumnSpec) -> Column:
+    if spec.derived and column.labels:
+        raise InputError(f"Column '{column.name}' holds text, and so cannot be derived by a formula.")
+    formulas = {"derived": spec.derived, "applies_when": spec.applies_when}
+    return column.model_copy(update=formulas) if any(formulas.values()) else column
 
 
 def _column(name: str, spec: ColumnSpec, offered: Mapping[str, OfferedColumn]) -> Column:

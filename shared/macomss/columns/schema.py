@@ -7,8 +7,9 @@ from datetime import date
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, ValidationError, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, model_validator
 
+from macomss.columns.expression import parsed
 from macomss.columns.names import fold, match
 from macomss.errors import FormatError, InputError
 from macomss.options import MAX_COLUMNS, MAX_SITES, Frozen, added
@@ -37,6 +38,14 @@ Text = Annotated[str, Field(max_length=500), BeforeValidator(_as_text)]
 Texts = Annotated[tuple[Text, ...], Field(max_length=MAX_COLUMNS), BeforeValidator(_as_list)]
 
 
+def _as_formula(text: str) -> str:
+    parsed(text)
+    return text
+
+
+Formula = Annotated[str, AfterValidator(_as_formula)]
+
+
 class ColumnSpec(Frozen):
     type: ColumnType | None = None
     unit: str | None = Field(default=None, max_length=100)
@@ -52,6 +61,8 @@ class ColumnSpec(Frozen):
     scale: float | None = Field(default=None, description="study's value = own value × scale + offset")
     offset: float | None = None
     labels: dict[str, Text] = Field(default_factory=dict, description="The site's label → the study's level.")
+    derived: Formula | None = added(None, description="How the column follows from others.")
+    applies_when: Formula | None = added(None, description="Where this is false, a blank stays blank.")
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:

@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from macomss.columns.schema import ColumnType
+from macomss.columns.schema import ColumnType, Formula
 from macomss.options import FitOptions, Frozen, added
 
 Verdict = Literal["good", "weak", "no better than the mean", "not measured"]
@@ -23,6 +23,8 @@ class Column(Frozen):
     whole: bool = False
     labels: tuple[str, ...] | None = Field(default=None, description="Levels of a text column.")
     codes: tuple[float, ...] | None = Field(default=None, description="Levels of a numeric column.")
+    derived: Formula | None = added(None)
+    applies_when: Formula | None = added(None)
 
 
 class Trust(Frozen):

@@ -10,9 +10,9 @@ import numpy as np
 
 from macomss.columns.names import fold
 from macomss.numerics.arrays import Floats, Keys
-from macomss.numerics.kernels.hashing import hash_rows
+from macomss.numerics.kernels.hashing import hash_rows, uniforms
 from macomss.numerics.parallel import ordered_map
-from macomss.options import MAX_COLUMNS, Frozen
+from macomss.options import MAX_COLUMNS, Frozen, added
 
 Result = TypeVar("Result")
 
@@ -24,6 +24,11 @@ class LocalColumn(Frozen):
 
     name: str
     labels: tuple[str, ...] | None = None
+    # A censored cell holds the next number beyond its limit, which no measured cell does.
+    below: tuple[float, ...] = added(())
+    above: tuple[float, ...] = added(())
+    derived: str | None = added(None)
+    applies_when: str | None = added(None)
 
 
 @dataclass(frozen=True)
@@ -61,6 +66,21 @@ class MemoryTable:
     def map(self, work: Callable[[Cells], Result]) -> Iterator[Result]:
         values, keys = self.cells.values, self.cells.keys
         return ordered_map(work, [Cells(values[span], keys[span]) for span in spans(*values.shape)])
+
+
+def sample_of(table: Table, rows: int) -> MemoryTable:
+    """About so many rows, chosen by their keys alone."""
+    share = rows / max(table.rows, 1)
+
+    def choose(cells: Cells) -> Cells:
+        chosen = uniforms(cells.keys, np.uint64(1), 1)[:, 0] < share
+        return Cells(cells.values[chosen], cells.keys[chosen])
+
+    pieces = list(table.map(choose))
+    cells = Cells(
+        np.concatenate([each.values for each in pieces]), np.concatenate([each.keys for each in pieces])
+    )
+    return MemoryTable(table.columns, cells, table.has_ids)
 
 
 def spans(rows: int, columns: int) -> list[slice]:

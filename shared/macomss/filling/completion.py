@@ -18,6 +18,7 @@ from macomss.frames.batch import lacking, widened
 from macomss.frames.inputs import array_columns
 from macomss.frames.output_columns import output_columns
 from macomss.frames.output_rows import OutputRows
+from macomss.frames.plain import plainly
 from macomss.numerics.arrays import Floats
 from macomss.numerics.kernels.scaling import keep_observed
 from macomss.numerics.parallel import ordered_map
@@ -35,7 +36,7 @@ class Completer:
         """`added` names the reading's last columns, which the rows do not bring."""
         self.model, self.reading, self.options, self.added = model, reading, options, tuple(added)
         self.filler = Filler(model, reading.columns, options)
-        self.columns = output_columns(reading.layout, self.filler.targets)
+        self.columns = output_columns(reading.layout, self.filler.targets, codes=reading.codes)
 
     @classmethod
     def for_new_rows(
@@ -69,7 +70,7 @@ class CompletedRows:
 
     def __init__(self, completer: Completer, frame: pl.DataFrame, spreadsheet: bool) -> None:
         reading, self._filler, self._options = completer.reading, completer.filler, completer.options
-        self._reading, self._frame = reading, frame
+        self._reading, self._frame, self._spreadsheet = reading, frame, spreadsheet
         self._values, self.states = reading.parse(frame)
         self._output = OutputRows(
             reading.layout,
@@ -78,6 +79,7 @@ class CompletedRows:
             self._filler.targets,
             decimal=reading.decimal,
             spreadsheet=spreadsheet,
+            codes=reading.codes,
         )
         self._fills: Fills | None = None
 
@@ -88,14 +90,34 @@ class CompletedRows:
         return self._output.mask(self._estimates())
 
     def intervals(self, first_row: int) -> pl.DataFrame:
-        return self._output.intervals(self._estimates(intervals=True), first_row=first_row)
+        return self._output.intervals(
+            self._estimates(intervals=True), first_row=first_row, valid=self._options.fill == "valid"
+        )
 
-    def draw(self, number: int) -> pl.DataFrame:
-        """A multiple imputation, from 1. As in R's mice, 0 is the rows with their blanks."""
+    def draw(self, number: int, *, plain: bool = False) -> pl.DataFrame:
+        """A multiple imputation, from 1. As in R's mice, 0 is the rows with their blanks.
+
+        A `plain` one is for another program to read, and has one spelling for everything.
+        """
+        output = self._plain_output if plain else self._output
         if number == 0:
-            return self._output.original()
+            return output.original()
         drawn = self._by_chunk(lambda cells: self._filler.draw(cells, number))
-        return self._output.table(drawn, self._options.model_copy(update={"denoise": False}))
+        return output.table(
+            drawn, self._options.model_copy(update={"denoise": False, "fill": "valid"}), drawn=True
+        )
+
+    @cached_property
+    def _plain_output(self) -> OutputRows:
+        layout, frame = plainly(self._reading, self._frame, self._values, self.states)
+        return OutputRows(
+            layout,
+            frame,
+            self.states,
+            self._filler.targets,
+            spreadsheet=self._spreadsheet,
+            codes=self._reading.codes,
+        )
 
     def count(self) -> tuple[int, int]:
         """How many cells are blank, and how many of those have a fill."""

@@ -1,20 +1,24 @@
 """A site's model applied to rows of numbers. A row's result depends on that row alone."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
-from macomss.columns.fills import Fills, Target
+from macomss.columns.censoring import uncensored
+from macomss.columns.fills import Fills
 from macomss.columns.names import match
 from macomss.columns.summary import Column
 from macomss.columns.table import Cells, LocalColumn, content_keys, text_key
-from macomss.columns.validity import Validity
 from macomss.errors import InputError
-from macomss.filling.draws import Sampler
+from macomss.filling.drawing.draws import Draws
 from macomss.filling.estimates import Estimator
+from macomss.filling.holdings import Holdings
+from macomss.filling.rules.formulas import Formulas
+from macomss.filling.rules.keeping import Keeper
 from macomss.filling.site_model import SiteModel
-from macomss.numerics.arrays import Floats
-from macomss.numerics.kernels.hashing import uniforms
+from macomss.filling.targets import Targets
+from macomss.numerics.arrays import Bools, Floats
 from macomss.options import FillOptions
 
 
@@ -23,9 +27,9 @@ class Filler:
 
     def __init__(self, site_model: SiteModel, columns: Sequence[LocalColumn], options: FillOptions) -> None:
         model, site, refinement = site_model.model, site_model.site, site_model.refinement
-        self._model, self._options, self._site, self._columns = model, options, site, columns
-        self.targets = _targets(site_model, columns)
-        named = [target.column for target in self.targets]
+        self._local, self._options, self._columns = site_model, options, columns
+        self._targets = Targets(site_model.columns, columns)
+        self.targets, named = self._targets.all, self._targets.columns
         self._shared = Estimator(
             model, columns, named, site, intercepts=site_model.intercepts, calibration=site_model.calibration
         )
@@ -40,26 +44,84 @@ class Filler:
         self._fallbacks = [
             (at, by_name[column.name]) for at, column in enumerate(named) if column.name in by_name
         ]
-        plain = model.summary.options.raw_scale
-        self._validity = Validity([_plain(column) if plain else column for column in named])
+        self._margins = site_model.margins_of(self._targets)
+        if model.summary.options.raw_scale:
+            self._holdings = Holdings([_plain(column) for column in named], [None] * len(named))
+        else:
+            self._holdings = Holdings(named, self._margins)
+        self._keeper = site_model.rules and Keeper(site_model.rules, named, self._holdings)
+        self._formulas = Formulas(named, self._holdings)
+        self._numeric = np.array(
+            [at for at, column in enumerate(columns) if not (column.labels or named[at].labels)], np.int64
+        )
 
     def fill(self, cells: Cells, *, intervals: bool = False) -> Fills:
-        options = self._options
-        fills = self._estimate(cells.values, options.level if intervals else None)
-        finish = self._validity.snap if options.fill == "valid" else self._validity.bound
-        values = finish(fills.values)
-        if fills.se is None or fills.lower is None or fills.upper is None:
-            return Fills(values)
-        # An interval of a column of codes ends on codes: 0.02 to 0.98 would hold neither a 0 nor a 1.
-        coded = np.array([bool(target.column.codes) for target in self.targets])
-        lower, upper = (
-            np.where(coded, self._validity.snap(end.copy()), finish(end))
-            for end in (fills.lower, fills.upper)
+        options, holdings, valid = self._options, self._holdings, self._options.fill == "valid"
+        values, known = uncensored(self._local.tails, self._columns, cells.values), None
+        if self._keeper or self._formulas:
+            known, values = self._known(values), values.copy()
+            values[:, self._numeric] = known[:, self._numeric]
+        fills = self._estimate(
+            values, options.level if intervals or (valid and holdings.needs_errors) else None
         )
+        filled = holdings.valid(fills.values, fills.se) if valid else holdings.expected(fills.values)
+        blank = self._blank(cells.values) if known is not None else None
+        if known is not None and blank is not None:
+            filled = np.where(
+                blank, self._kept(np.where(np.isnan(known), filled, known), known, blank, valid), filled
+            )
+        if not intervals or fills.se is None or fills.lower is None or fills.upper is None:
+            return Fills(filled)
+        se, lower, upper = (
+            fills.se,
+            holdings.end(fills.lower, valid=valid),
+            holdings.end(fills.upper, valid=valid),
+        )
+        if known is not None and blank is not None:
+            settled = blank & ~np.isnan(known)
+            se[settled], lower[settled], upper[settled] = 0.0, filled[settled], filled[settled]
         # Unordered levels have no standard error and no interval.
         unordered = [at for at, target in enumerate(self.targets) if target.column.type == "nominal"]
-        fills.se[:, unordered] = lower[:, unordered] = upper[:, unordered] = np.nan
-        return Fills(values, fills.se, np.minimum(lower, values), np.maximum(upper, values))
+        se[:, unordered] = lower[:, unordered] = upper[:, unordered] = np.nan
+        return Fills(
+            filled,
+            np.where(np.isnan(filled), np.nan, se),
+            np.minimum(lower, filled),
+            np.maximum(upper, filled),
+        )
+
+    def draw(self, cells: Cells, number: int) -> Fills:
+        """One multiple imputation. A censored cell gets a number too."""
+        # Rows that share an id still get noise of their own.
+        keys = np.uint64(2) * cells.keys + content_keys(self._columns, cells.values)
+        salt = text_key(f"{self._local.model.summary.options.seed}/{number}/{self._local.site}")
+        known = self._known(uncensored(self._local.tails, self._columns, cells.values, (keys, salt)))
+        self._draws.draw(table := known.copy(), keys, number)
+        table = np.where(np.isnan(known), self._holdings.declared.snap(table), known)
+        return Fills(self._kept(table, known, self._blank(cells.values), True))
+
+    @cached_property
+    def _draws(self) -> Draws:
+        return Draws(self._local, self._targets, self._margins, self._shared.pattern)
+
+    def _blank(self, values: Floats) -> Bools:
+        return np.pad(
+            np.isnan(values), [(0, 0), (0, len(self.targets) - values.shape[1])], constant_values=True
+        )
+
+    def _known(self, values: Floats) -> Floats:
+        """The cells by target, with those that the site's rules settle."""
+        table = self._targets.table(values)
+        if self._keeper:
+            self._keeper.deduce(table)
+        return table
+
+    def _kept(self, table: Floats, known: Floats, blank: Bools, valid: bool) -> Floats:
+        if self._keeper:
+            self._keeper.mend(table, np.isnan(known), valid=valid)
+        if self._formulas:
+            self._formulas.apply(table, blank, valid=valid)
+        return table
 
     def _estimate(self, values: Floats, level: float | None) -> Fills:
         fills = self._shared.estimate(values, level=level, denoise=self._options.denoise)
@@ -77,35 +139,6 @@ class Filler:
                 fallback.write(fills, target, level)
         return fills
 
-    def draw(self, cells: Cells, number: int) -> Fills:
-        """One multiple imputation. Its parameters are the same at every site; its noise is each row's."""
-        shared = self._shared
-        sampler = Sampler(self._model, shared.placement.places, shared.pattern, number)
-        salt = text_key(f"{self._model.summary.options.seed}/{number}/{self._site}")
-        z, seen = shared.own.encode(shared.placement.numbers(cells.values))
-        # Rows that share an id still get noise of their own.
-        keys = np.uint64(2) * cells.keys + content_keys(self._columns, cells.values)
-        values = shared.values(sampler.draw(z, seen, keys, salt, shared.shift))
-        for at, fallback in self._fallbacks:
-            own_salt = np.uint64(salt ^ text_key(fallback.column.name))
-            values[:, at] = fallback.quantile(uniforms(keys, own_salt, 1)[:, 0])
-        return Fills(self._validity.snap(values))
-
 
 def _plain(column: Column) -> Column:
     return column if column.labels else Column(name=column.name, type="continuous")
-
-
-def _targets(site_model: SiteModel, columns: Sequence[LocalColumn]) -> tuple[Target, ...]:
-    """The table's own columns in their order, then the study's other columns."""
-    study, names = site_model.columns, [column.name for column in columns]
-    found = match(names, [column.name for column in study])
-    own = [
-        study[index]
-        if index is not None
-        else Column(name=local.name, type="nominal" if local.labels else "continuous", labels=local.labels)
-        for local, index in zip(columns, found, strict=True)
-    ]
-    present = set(found)
-    lacking = (Target(column, None) for index, column in enumerate(study) if index not in present)
-    return (*(Target(column, source) for source, column in enumerate(own)), *lacking)

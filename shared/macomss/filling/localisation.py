@@ -4,18 +4,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from macomss.columns.censoring import Uncensored, fit_tails
 from macomss.columns.names import listed
 from macomss.columns.placement import Placement
-from macomss.columns.table import Cells, MemoryTable, Table
+from macomss.columns.table import MemoryTable, Table, sample_of
 from macomss.filling import residuals
 from macomss.filling.fallback import find_fallbacks
 from macomss.filling.own_scores import score_here
+from macomss.filling.own_values import with_own_values
 from macomss.filling.refining import refined
 from macomss.filling.site_model import SiteModel
 from macomss.model.model import Model
+from macomss.model.within import level_sums, site_level
 from macomss.numerics.arrays import Floats
 from macomss.numerics.kernels.column_sums import count_oddities, part_sums
-from macomss.numerics.kernels.hashing import uniforms
 
 _SAMPLE_ROWS = 4000
 _FAR = 3.0  # standard deviations within a site
@@ -23,7 +25,8 @@ _FAR = 3.0  # standard deviations within a site
 
 def localise(model: Model, site: str, table: Table) -> SiteModel:
     options, private = model.summary.options, model.summary.privacy is not None
-    several = len(model.layout.sites) > 1
+    several, tails, as_read = len(model.layout.sites) > 1, fit_tails(table), table
+    table = Uncensored(table, tails) if tails else table
     adapts = options.site_effects and (
         options.method != "macomss" if private else several and options.method == "auto"
     )
@@ -33,6 +36,8 @@ def localise(model: Model, site: str, table: Table) -> SiteModel:
         site=site,
         intercepts=np.zeros(model.layout.width),
         fallbacks=tuple(find_fallbacks(model, table)),
+        tails=tails,
+        level=_level(model, placement, table) if several or private else None,
     )
     if private:
         local = score_here(local, sample)
@@ -48,7 +53,9 @@ def localise(model: Model, site: str, table: Table) -> SiteModel:
     shifted = (
         tuple(_shifted(model, placement, sample, beyond, sample.rows / max(table.rows, 1))) if several else ()
     )
-    warnings = []
+    local, warnings = with_own_values(
+        local, judge, as_read, sample_of(as_read, _SAMPLE_ROWS) if tails else sample
+    )
     if blank_rows:
         warnings.append(f"{site} has {blank_rows:,} row(s) without any value. Their fills are averages.")
     if errors.any():
@@ -61,22 +68,22 @@ def localise(model: Model, site: str, table: Table) -> SiteModel:
         warnings.append(
             f"At {site}, the values of {listed(shifted)} are far from the other sites'. Check the units."
         )
-    return SiteModel(**dict(local) | {"shifted": shifted, "warnings": tuple(warnings)})
+    return local.model_copy(update={"shifted": shifted, "warnings": tuple(warnings)})
 
 
-def sample_of(table: Table, rows: int) -> MemoryTable:
-    """About so many rows, chosen by their keys alone."""
-    share = rows / max(table.rows, 1)
-
-    def choose(cells: Cells) -> Cells:
-        chosen = uniforms(cells.keys, np.uint64(1), 1)[:, 0] < share
-        return Cells(cells.values[chosen], cells.keys[chosen])
-
-    pieces = list(table.map(choose))
-    cells = Cells(
-        np.concatenate([each.values for each in pieces]), np.concatenate([each.keys for each in pieces])
+def _level(model: Model, placement: Placement, table: Table) -> Floats | None:
+    if not (relations := model.relations):
+        return None
+    encoding, features = (
+        model.encoding.at(placement.places),
+        relations.features.at(model.encoding, placement.places),
     )
-    return MemoryTable(table.columns, cells, table.has_ids)
+    given, level = relations.fit.at(features.own), np.zeros((2, relations.fit.width))
+    parts = table.map(
+        lambda cells: level_sums(given, *features.of(*encoding.encode(placement.numbers(cells.values))))
+    )
+    level[:, features.own] = site_level(given, (np.sum(each, axis=0) for each in zip(*parts, strict=True)))
+    return level
 
 
 def _oddities(model: Model, table: Table) -> tuple[int, Floats]:

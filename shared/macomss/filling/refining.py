@@ -32,7 +32,13 @@ def refined(local: SiteModel, rows: MemoryTable) -> SiteModel:
     schema = Schema(columns={column.name: _declared(column) for column in model.summary.columns})
     options = model.summary.options.model_copy(update={"sketch": None})
     steps = refine(
-        site, offer, schema, options, partial(_prior, model), low_rank=model.summary.method == "factor"
+        site,
+        offer,
+        schema,
+        options,
+        partial(_prior, model),
+        low_rank=model.summary.method == "factor",
+        for_draws=model.summary.privacy is not None,
     )
     try:
         own = drive(steps, [Responder(site, rows, offer)])

@@ -7,13 +7,17 @@ from typing import Self
 import numpy as np
 from pydantic import model_validator
 
-from macomss.columns.names import listed
+from macomss.columns.censoring import Tail
+from macomss.columns.names import listed, match
 from macomss.columns.summary import Column, Summary, Trust
 from macomss.filling.fallback import Fallback
+from macomss.filling.margins import ENOUGH, Margin, Margins, study_margin
+from macomss.filling.rules.rules import Rules
+from macomss.filling.targets import Targets
 from macomss.fitting.findings import about_blanks
 from macomss.model.calibration import Calibration
 from macomss.model.model import MODEL_FORMAT, Model
-from macomss.numerics.records import Vector, pack, require, unpack
+from macomss.numerics.records import Matrix, Vector, pack, require, unpack
 from macomss.options import FillOptions, Frozen, added
 
 
@@ -40,6 +44,12 @@ class SiteModel(Frozen):
     # In a private study, only the site knows how well its own columns are filled.
     calibration: Calibration | None = added(None)
     trust: tuple[Trust, ...] = added(())
+    margins: Margins | None = added(None)
+    rules: Rules | None = added(None)
+    tails: tuple[Tail, ...] = added(())
+    level: Matrix | None = added(
+        None
+    )  # by feature: its mean here less the study's, and the information in that
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -47,6 +57,12 @@ class SiteModel(Frozen):
         require(
             self.site is None or self.site in self.model.layout.sites, "the model does not know this site"
         )
+        require(not self.margins or len(self.margins.cells) == len(self.model.summary.columns), "bad margins")
+        if self.level is not None:
+            relations = self.model.relations
+            require(
+                relations and self.level.shape == (2, relations.fit.width), "expected a level per feature"
+            )
         return self
 
     @classmethod
@@ -71,6 +87,23 @@ class SiteModel(Frozen):
             else column
             for column in self.model.summary.columns
         )
+
+    def margins_of(self, targets: Targets) -> list[Margin | None]:
+        """The site's own where it has enough cells, and else the study's."""
+        model, found = self.model, list[Margin | None]()
+        modelled = match([column.name for column in targets.columns], model.layout.names)
+        for column, place, at in zip(targets.columns, targets.in_study, modelled, strict=True):
+            own = self.margins[place] if self.margins and place is not None else None
+            enough = own and own.cells >= ENOUGH
+            found.append(
+                own
+                if enough or at is None
+                else study_margin(model, at, column) or (own if len(model.layout.sites) == 1 else None)
+            )
+        return found
+
+    def rules_in_words(self) -> tuple[str, ...]:
+        return tuple(self.rules.in_words(self.columns)) if self.rules else ()
 
     def cautions(self, options: FillOptions, *, draws: bool = False) -> tuple[str, ...]:
         """What to say beside outputs that were made in this way."""

@@ -73,7 +73,7 @@ def summarise(
 
 def _draws_caveat(facts: Facts, outcome: Outcome) -> str | None:
     kind = outcome.fit.predictor.kind
-    if outcome.sampling or (kind == "gaussian" and facts.supports_covariance):
+    if outcome.sampling or outcome.within or (kind == "gaussian" and facts.supports_covariance):
         return None
     if kind == "macomss":
         return "MACOMSS has no likelihood, so its draws are only fills plus noise. Use auto for inference."

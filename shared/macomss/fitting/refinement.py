@@ -1,8 +1,10 @@
 """A site's own fit, on its own rows, with the shared covariance as a prior. It runs at the site."""
 
 from collections.abc import Callable, Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from macomss.columns.layout import Layout
 from macomss.columns.offer import Offer
@@ -17,6 +19,7 @@ from macomss.fitting.plan import plan
 from macomss.fitting.rounds import Steps, together
 from macomss.fitting.selection import Outcome, race
 from macomss.fitting.validation import score
+from macomss.fitting.within import within_fit, within_of
 from macomss.model.model import Model
 from macomss.model.predictors.fit import Fit
 from macomss.numerics.arrays import Floats, Sums
@@ -38,9 +41,19 @@ class Refined:
 
 
 def refine(
-    site: str, offer: Offer, schema: Schema, options: FitOptions, prior: Prior, *, low_rank: bool
+    site: str,
+    offer: Offer,
+    schema: Schema,
+    options: FitOptions,
+    prior: Prior,
+    *,
+    low_rank: bool,
+    for_draws: bool,
 ) -> Generator[Request, Sums, Refined]:
-    """With `low_rank`, the shared model is a factor model, and so one is tried here too."""
+    """With `low_rank`, the shared model is a factor model, and so one is tried here too.
+
+    `for_draws` adds the covariance that the site's own blanks are drawn from.
+    """
     made: list[tuple[Folds, list[Fit]]] = []
 
     def estimate(facts: Facts, options: FitOptions) -> Steps[Outcome]:
@@ -61,7 +74,15 @@ def refine(
         yield from final.run(_STAGE, 2)
         fit = (yield from correct(facts, final.fit, basis, None)) if basis else Fit(predictor=final.fit)
         made.append((facts.folds, trials))
-        return Outcome(fit, scores, standings(entries, errors, entries[best]), facts.rows_in(None)[:0])
+        outcome = Outcome(fit, scores, standings(entries, errors, entries[best]), facts.rows_in(None)[:0])
+        if (
+            for_draws
+            and facts.supports_covariance
+            and (within := within_fit(facts, final.fit.matrix(np.arange(final.fit.width))))
+        ):
+            yield from within.run(_STAGE, _STEPS + 1)
+            return replace(outcome, within=within_of(facts, within))
+        return outcome
 
     model = yield from plan({site: offer}, schema, options, estimate=estimate)
     return Refined(model, *made[0])

@@ -7,14 +7,16 @@ from macomss.columns.summary import Candidate
 from macomss.fitting.algorithm1.estimate import fit_macomss
 from macomss.fitting.candidates import Entry, entries_for, standings
 from macomss.fitting.estimators.corrections import correct, find_basis
-from macomss.fitting.estimators.gaussian import GaussianEM
+from macomss.fitting.estimators.gaussian import GaussianEM, WithinEM
 from macomss.fitting.estimators.initialisation import Start, find_start
 from macomss.fitting.facts import Facts
 from macomss.fitting.rounds import Steps, together
 from macomss.fitting.validation import Scores, score, scored_cells
+from macomss.fitting.within import within_fit, within_of
 from macomss.model.predictors.basis import Basis
 from macomss.model.predictors.fit import Fit
 from macomss.model.predictors.gaussian import Gaussian
+from macomss.model.within import Within
 from macomss.numerics.arrays import Floats
 from macomss.numerics.symmetric import from_packed, spectrum
 from macomss.options import FitOptions
@@ -35,7 +37,8 @@ class Outcome:
     squared_singular_values: Floats
     ranks: list[int] = field(default_factory=list)  # MACOMSS's, for each pattern
     converged: bool = True
-    sampling: Gaussian | None = None  # what draws come from, if not from the fit
+    sampling: Gaussian | None = None  # in place of `within`, for agents of protocol 1
+    within: Within | None = None
 
 
 def only_macomss(facts: Facts, options: FitOptions) -> Steps[Outcome]:
@@ -48,7 +51,7 @@ def only_macomss(facts: Facts, options: FitOptions) -> Steps[Outcome]:
     return Outcome(Fit(predictor=whole.predictor), scores, candidates, spectrum(whole.row_gram), whole.ranks)
 
 
-def select(facts: Facts, options: FitOptions) -> Steps[Outcome]:
+def select(facts: Facts, options: FitOptions, protocol: int) -> Steps[Outcome]:
     trains = [train for train, _ in facts.folds.splits]
     measurable = bool(scored_cells(facts).any())
     auto = options.method == "auto" and measurable
@@ -83,7 +86,7 @@ def select(facts: Facts, options: FitOptions) -> Steps[Outcome]:
         candidates=standings(entries, errors, chosen),
         squared_singular_values=starts[0].values * facts.rows_in(None).sum(),
     )
-    sampling = _sampling_fit(facts, entries, winner, starts[0])
+    sampling = _sampling_fit(facts, entries, winner, starts[0], protocol)
     return (
         yield from _refit(facts, options, outcome, winner, sampling, None if chosen is winner else bends[0])
     )
@@ -106,22 +109,29 @@ def race(
     return best, errors
 
 
-def _sampling_fit(facts: Facts, entries: list[Entry], winner: Entry, start: Start) -> GaussianEM | None:
+def _sampling_fit(
+    facts: Facts, entries: list[Entry], winner: Entry, start: Start, protocol: int
+) -> GaussianEM | None:
     """A barely shrunk covariance for multiple imputation, where the winner is not one and the rows allow it.
 
     Shrinkage and a low rank predict well, but they pull regression coefficients toward zero, and a pooled
     interval would not show it.
     """
-    width, rows = facts.layout.width, facts.thin_rows
     if start.covariance is None or not facts.supports_covariance:
         return None
     tried = [
         each for entry in (winner, *entries) for each in entry.iterations[:1] if isinstance(each, GaussianEM)
     ]
-    if tried and tried[0] in winner.iterations and tried[0].pseudo_rows <= 0.02 * rows:
-        return None
     covariance = from_packed(tried[0].fit.covariance) if tried else start.covariance
-    return GaussianEM(covariance, max(0.5, width**2 / rows), None)
+    will_do = tried and tried[0] in winner.iterations and tried[0].pseudo_rows <= 0.02 * facts.thin_rows
+    if protocol < 2:
+        return (
+            None
+            if will_do
+            else GaussianEM(covariance, max(0.5, facts.layout.width**2 / facts.thin_rows), None)
+        )
+    fit = within_fit(facts, covariance)
+    return None if fit and will_do and len(facts.layout.sites) == 1 and not fit.features.raw.any() else fit
 
 
 def _refit(
@@ -144,4 +154,6 @@ def _refit(
         both: list[Steps[Any]] = [fit_macomss(facts, options, None), *beside]
         whole, *_ = yield from together(both)
         outcome = replace(outcome, fit=Fit(predictor=whole.predictor), ranks=whole.ranks)
+    if isinstance(sampling, WithinEM):
+        return replace(outcome, within=within_of(facts, sampling))
     return replace(outcome, sampling=sampling.fit if sampling else None)

@@ -9,6 +9,7 @@ from macomss.columns.names import listed, match
 from macomss.columns.schema import Schema
 from macomss.columns.summary import Column
 from macomss.frames.cell_counts import CellCounts
+from macomss.frames.codes import declared_codes
 from macomss.frames.column import ColumnReading
 from macomss.frames.declarations import Declared, declare
 from macomss.frames.reading import Reading
@@ -72,7 +73,13 @@ def _typed(declared: Declared, column: Column | None, earlier: ColumnReading | N
         # The site's cells may have carried a unit of their own.
         scale, offset = conversion(earlier.suffix, spec.unit) or (1.0, 0.0)
         reading = reading.changed(scale=scale, offset=offset)
-    return reading.changed(suffix=earlier.suffix, decimal=earlier.decimal, spellings=earlier.spellings)
+    return reading.changed(
+        suffix=earlier.suffix,
+        decimal=earlier.decimal,
+        spellings=earlier.spellings,
+        digits=earlier.digits,
+        codes=earlier.codes,
+    )
 
 
 def reading_for(
@@ -91,9 +98,11 @@ def reading_for(
     decimal, marks = settle_marks(
         lambda: [frame], tallies, schema.reading.decimal, _NAME, usual=like.decimal if like else None
     )
-    for place in tallies:
-        if marks.get(place, decimal) != layout[place].decimal:
-            layout[place] = layout[place].changed(decimal=marks.get(place, decimal))
+    for place, tally in tallies.items():
+        if tally.bounds or marks.get(place, decimal) != layout[place].decimal:
+            layout[place] = layout[place].changed(
+                decimal=marks.get(place, decimal), bounds=tuple(sorted(tally.bounds))
+            )
     counts: dict[int, Counter[str]] = count_spellings(
         lambda: [frame], [place for place, column in enumerate(layout) if column.labels]
     )
@@ -103,4 +112,10 @@ def reading_for(
         layout[place] = spelled.changed(spellings=spelled.spellings | layout[place].spellings)
     unknown = [column.source for column in layout if column.role == "other"]
     notices = (f"Not in the model, and passed through: {listed(unknown)}.",) if unknown else ()
-    return Reading(layout=tuple(layout), rows=frame.height, decimal=decimal, notices=notices)
+    return Reading(
+        layout=tuple(layout),
+        rows=frame.height,
+        decimal=decimal,
+        notices=notices,
+        codes=declared_codes(schema),
+    )

@@ -35,6 +35,7 @@ class CellCounts:
     doubtful: bool = False  # some number suggests that the decimal mark may be a comma
     no_numbers: int = 0  # words like "None", which are blanks if the column turns out to be numeric
     spellings: set[str] = field(default_factory=set)  # of the words, up to MANY
+    bounds: set[str] = field(default_factory=set)  # the censored cells' spellings, up to MANY
     units: Counter[str] = field(default_factory=Counter)
     marks: Counter[str] = field(default_factory=Counter)  # cells that prove "." or ",", or neither ("?")
 
@@ -51,12 +52,14 @@ class CellCounts:
 
     def _add_cell(self, cell: str, count: int) -> None:
         number = read_number(cell)
+        if number and number.censored and len(self.bounds) < MANY:
+            self.bounds.add(cell)
         if number and number.mark:
             self.marks[number.mark] += count
             self.doubtful |= "," in cell.removesuffix(number.unit) or number.mark == ","
         if number and not number.unit:
             self.numbers += count
-            self.censored += count * number.censored
+            self.censored += count * abs(number.censored)
         elif is_no_number(cell):
             self.no_numbers += count
         elif self.reading.read_cell(cell)[1] not in (BLANK, INAPPLICABLE):

@@ -10,11 +10,12 @@ import polars as pl
 from numpy.typing import NDArray
 from pydantic import Field
 
+from macomss.columns.table import LocalColumn
 from macomss.frames.series import as_text, plain_numbers
 from macomss.frames.spelling import Mark, cell_text, is_blank, is_no_number, level_key, read_number
 from macomss.frames.units import cell_conversion
 from macomss.numerics.arrays import Floats
-from macomss.options import Frozen
+from macomss.options import Frozen, added
 
 Role = Literal["number", "label", "id", "kept", "identifier", "date", "text", "other"]
 States: TypeAlias = NDArray[np.uint8]
@@ -39,10 +40,31 @@ class ColumnReading(Frozen):
     labels: tuple[str, ...] = Field(default=(), description="The study's levels.")
     recoding: dict[str, str] = Field(default_factory=dict, description="Own label → the study's level.")
     spellings: dict[str, str] = Field(default_factory=dict, description="A level's key → its own spelling.")
+    bounds: tuple[str, ...] = added((), description="The censored cells' spellings.")
+    codes: tuple[str, ...] = added((), description="Its own spellings of numeric codes, such as 250.00.")
+    digits: int | None = added(None, description="Its decimals, if the study's unit is another.")
+    derived: str | None = added(None)
+    applies_when: str | None = added(None)
 
     @property
     def modelled(self) -> bool:
         return self.role in ("number", "label")
+
+    def local(self) -> LocalColumn:
+        """The column as a model sees it."""
+        limits: dict[int, set[float]] = {-1: set(), 1: set()}
+        for cell in self.bounds:
+            (value, state), number = self.read_cell(cell), read_number(cell, self.decimal)
+            if state == CENSORED and number:
+                limits[number.censored * (1 if self.scale > 0 else -1)].add(value)
+        return LocalColumn(
+            name=self.name,
+            labels=self.labels or None,
+            below=tuple(sorted(limits[-1])),
+            above=tuple(sorted(limits[1])),
+            derived=self.derived,
+            applies_when=self.applies_when,
+        )
 
     def changed(self, **fields: object) -> "ColumnReading":
         """A copy with other fields. Unlike `model_copy`, it does not carry over what was cached."""
@@ -65,6 +87,10 @@ class ColumnReading(Frozen):
     def _markers(self) -> dict[float, int]:
         """Sentinels and not-applicable markers that are numbers, however a cell spells them."""
         return _numbered(self.sentinels, BLANK) | _numbered(self.not_applicable, INAPPLICABLE)
+
+    @cached_property
+    def _bounds(self) -> frozenset[str]:
+        return frozenset(self.bounds)
 
     @cached_property
     def _by_spelling(self) -> bool:
@@ -91,7 +117,9 @@ class ColumnReading(Frozen):
         if number and (way := cell_conversion(number.unit or self.suffix, self.suffix)):
             marker = number.value in self._markers and not number.censored
             value = number.value if marker else number.value * way[0] + way[1]
-            return self._measure(value, CENSORED if number.censored else OBSERVED)
+            value, state = self._measure(value, CENSORED if number.censored else OBSERVED)
+            beyond = number.censored and text in self._bounds
+            return math.nextafter(value, math.inf * number.censored * self.scale) if beyond else value, state
         if level_key(text) == "notapplicable":
             return math.nan, INAPPLICABLE
         return math.nan, BLANK if is_no_number(text) else STRAY

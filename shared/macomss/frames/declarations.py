@@ -96,6 +96,8 @@ def _declared(
         labels=levels if textual else (),
         recoding=_recoding(spec, textual),
         spellings={level_key(level): own for own, level in reversed(_recoding(spec, textual).items())},
+        derived=spec.derived,
+        applies_when=spec.applies_when,
     )
     return Declared(reading, spec, settled=bool(levels) or spec.type in ("continuous", "count"))
 

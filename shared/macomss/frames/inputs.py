@@ -10,9 +10,10 @@ import numpy as np
 import polars as pl
 
 from macomss.columns.names import match
+from macomss.columns.schema import MAX_LEVELS
 from macomss.columns.table import Cells, LocalColumn, MemoryTable, content_keys, spans
 from macomss.errors import InputError
-from macomss.frames.spelling import typed_text
+from macomss.frames.spelling import cell_text, read_number, typed_text
 from macomss.numerics.arrays import Floats
 from macomss.numerics.kernels.column_sums import has_infinity
 from macomss.numerics.parallel import ordered_map
@@ -79,9 +80,34 @@ def _as_series(column: Any) -> pl.Series:
         if kind == "decimal" and any(cell != cell.to_integral_value() for cell in column.dropna()):
             return cast(pl.Series, pl.from_pandas(column.map(float, na_action="ignore").astype("Float64")))
         column = column.astype(typed[kind]) if kind in typed else column.map(_text, na_action="ignore")
+    elif _is_nominal(column) and column.cat.categories.dtype.kind in "iuf":
+        column = column.cat.rename_categories(cell_text)
     elif getattr(column.dtype, "tz", None) is not None:
         column = column.dt.tz_convert("UTC")  # polars knows no zone such as +05:30
     return cast(pl.Series, pl.from_pandas(column))
+
+
+def _is_nominal(column: Any) -> bool:
+    """Two levels are the same in any order, and too many are measurements."""
+    if isinstance(column, pl.Series):
+        return column.dtype == pl.Categorical and 2 < column.drop_nulls().n_unique() <= MAX_LEVELS
+    return (
+        column.dtype.name == "category"
+        and not column.cat.ordered
+        and 2 < len(column.cat.categories) <= MAX_LEVELS
+    )
+
+
+def nominal_columns(data: Any) -> list[str]:
+    """A frame's unordered categories."""
+    if not is_frame(data):
+        return []
+    columns = (
+        zip(data.columns, data.iter_columns(), strict=True)
+        if isinstance(data, pl.DataFrame)
+        else data.items()
+    )
+    return [str(name) for name, column in columns if _is_nominal(column)]
 
 
 def _text(cell: object) -> str:
@@ -125,12 +151,20 @@ def _typed_like(old: Any, new: Any, before: pl.Series, after: pl.Series) -> Any:
             new = numbers.astype(object).where(numbers.notna(), new)
         return old.where(kept.fill_null(False).to_numpy(), new.astype(object).to_numpy())
     if old.dtype.name == "category":
+        if _is_nominal(old) and old.cat.categories.dtype.kind in "iuf":
+            own = {cell_text(level): level for level in old.cat.categories}
+            new = new.astype(object).map(lambda cell: own.get(cell, _as_number(cell)), na_action="ignore")
         levels = [
             *old.cat.categories,
             *(level for level in new.dropna().unique() if level not in old.cat.categories),
         ]
         return new.astype(object).astype(type(old.dtype)(levels, ordered=old.dtype.ordered))
     return new.astype(old.dtype) if before.dtype == after.dtype else new
+
+
+def _as_number(cell: str) -> object:
+    number = read_number(cell)
+    return cell if number is None else int(number.value) if number.value.is_integer() else number.value
 
 
 def in_order(frame: Any, names: Sequence[str]) -> Any:

@@ -6,12 +6,15 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import polars as pl
 
+from macomss.columns.expression import parsed
 from macomss.columns.names import joined, listed
 from macomss.columns.schema import Schema
 from macomss.frames.cell_counts import CellCounts
-from macomss.frames.column import CENSORED, INAPPLICABLE, STATES, STRAY, ColumnReading, States
+from macomss.frames.column import CENSORED, INAPPLICABLE, OBSERVED, STATES, STRAY, ColumnReading, States
 from macomss.frames.declarations import find, passed_through
-from macomss.frames.sentinels import suspected_sentinels
+from macomss.frames.reading import Reading
+from macomss.frames.sentinels import explains_zeros, suspected_sentinels
+from macomss.frames.series import columns_of
 from macomss.frames.spelling import number_text
 from macomss.frames.units import cell_conversion
 from macomss.numerics.arrays import Keys
@@ -59,13 +62,63 @@ def layout_notices(
     yield from _sentinel_notices(layout, sample)
 
 
+def formula_notices(reading: Reading, schema: Schema, sample: pl.DataFrame) -> Iterator[str]:
+    """A mistyped name or level would leave a formula without effect, or a whole column blank."""
+    known = (
+        [column.name for column in reading.layout],
+        [column.source for column in reading.layout],
+        list(schema.columns),
+    )
+    formulas = [
+        (name, text)
+        for name, spec in schema.columns.items()
+        for text in (spec.derived, spec.applies_when)
+        if text
+    ]
+    if not formulas:
+        return
+    if unknown := {
+        other: name for name, text in formulas for other in parsed(text).names if find(other, *known) is None
+    }:
+        yield (
+            f"The formulas for {listed(list(dict.fromkeys(unknown.values())))} name "
+            f"{listed(list(unknown))}, which this table does not have. Unless another site has such a "
+            "column, the formula has no effect."
+        )
+    values, _ = reading.parse(sample)
+    results = reading.results(columns_of(sample), values.T, "applies_when")
+    if names := [
+        reading.columns[at].name
+        for at, applies in results.items()
+        if (~np.isnan(values[applies == 0, at])).any()
+    ]:
+        yield (
+            f"{listed(names)} has values in rows where its applies_when is false. They were kept. Check the "
+            "condition's levels."
+        )
+    results = reading.results(columns_of(sample), values.T, "derived")
+    off = {at: np.abs(found - values[:, at]) > 0.03 * np.abs(found) + 0.05 for at, found in results.items()}
+    if names := [
+        reading.columns[at].name
+        for at, rows in off.items()
+        if 10 * rows.sum() > np.isfinite(results[at] + values[:, at]).sum()
+    ]:
+        yield (
+            f"The observed values of {listed(names)} often differ from what `derived` gives. Check the "
+            "formula and the units."
+        )
+
+
 def _sentinel_notices(layout: Sequence[ColumnReading], sample: Sequence[pl.Series]) -> Iterator[str]:
     """One for each set of codes, so that the line to declare is right for every column that it names."""
     columns: dict[str, list[str]] = defaultdict(list)
     for column, cells in zip(layout, sample, strict=True):
         if column.role == "number" and not column.recoding:
             own = column if (column.scale, column.offset) == (1, 0) else column.changed(scale=1, offset=0)
-            if codes := suspected_sentinels(own.read(cells)[0]):
+            codes = suspected_sentinels(values := own.read(cells)[0])
+            if 0 in codes and any(explains_zeros(other, values) for other in sample if other is not cells):
+                codes.remove(0)
+            if codes:
                 columns[", ".join(map(number_text, codes))].append(column.source)
     for shown, names in columns.items():
         subject, verb, whose = ("Column", "has", "its") if len(names) == 1 else ("Columns", "have", "their")
@@ -110,12 +163,16 @@ class CellNotices:
                 f"Column {joined(found, _MOST_NAMED)}, whose text is {kind}. They come back as typed, unused "
                 "and unfilled. To fill them, list that text under sentinels in a schema."
             )
-        for state, words in (
-            (CENSORED, "Censored values such as <5 are used as numbers and come back as typed"),
-            (INAPPLICABLE, "Cells marked not applicable are left blank"),
-        ):
-            if names := [self._columns[index].source for index in np.flatnonzero(self.counts[state])]:
-                yield f"{words}, in {listed(names)}."
+        shares = self.counts[CENSORED] / np.maximum(self.counts[CENSORED] + self.counts[OBSERVED], 1)
+        if censored := [
+            f"'{self._columns[at].source}' ({max(shares[at], 0.01):.0%})" for at in np.flatnonzero(shares)
+        ]:
+            yield (
+                "Censored values such as <5 are taken as intervals and come back as typed, in "
+                f"{joined(censored, 12)}. How far beyond its limit a value lies is an estimate."
+            )
+        if names := [self._columns[index].source for index in np.flatnonzero(self.counts[INAPPLICABLE])]:
+            yield f"Cells marked not applicable are left blank, in {listed(names)}."
         keys = np.concatenate([np.zeros(0, np.uint64), *self._keys])
         if repeats := len(keys) - len(np.unique(keys)):
             yield (

@@ -1,15 +1,17 @@
 """Where each of a model's targets goes in a site's table, and how its fills are said in the site's terms."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from macomss.columns.fills import Target
 from macomss.columns.names import match
 from macomss.columns.summary import Column
+from macomss.frames.codes import by_value
 from macomss.frames.column import ColumnReading
 from macomss.frames.csv_injection import defuse
 from macomss.frames.spelling import Mark, level_key
@@ -26,6 +28,12 @@ class OutputColumn:
     place: int | None  # in the table; None for a column that is appended
     source: int | None  # among the table's modelled columns
     spreadsheet: bool  # the text is bound for a CSV file
+    declared: tuple[str, ...] = ()  # spellings of its codes
+
+    @cached_property
+    def codes(self) -> dict[float, str]:
+        mark = self.reading.decimal
+        return by_value([*(code.replace(".", mark) for code in self.declared), *self.reading.codes], mark)
 
     @cached_property
     def levels(self) -> tuple[str, ...] | None:
@@ -54,8 +62,9 @@ class OutputColumn:
         nearest: Ints = np.abs(values[:, None] - codes).argmin(axis=1)
         return nearest
 
-    def in_own_unit(self, values: Floats) -> Floats:
-        return (values - self.reading.offset) / self.reading.scale
+    def in_own_unit(self, values: Any, *, valid: bool) -> Any:
+        own, digits = (values - self.reading.offset) / self.reading.scale, self.reading.digits
+        return np.round(own, digits) if valid and digits is not None else own
 
 
 def output_columns(
@@ -64,6 +73,7 @@ def output_columns(
     *,
     decimal: Mark = ".",
     spreadsheet: bool = False,
+    codes: Mapping[str, tuple[str, ...]] | None = None,
 ) -> list[OutputColumn]:
     """One for every target, except those that the table has and passes through."""
     places = [place for place, column in enumerate(layout) if column.modelled]
@@ -72,10 +82,11 @@ def output_columns(
     taken = {column.source for column in layout}
     outputs = []
     for index, (target, twin) in enumerate(zip(targets, twins, strict=True)):
+        declared = (codes or {}).get(target.column.name, ())
         if target.source is not None:
             place = places[target.source]
             outputs.append(
-                OutputColumn(index, target.column, layout[place], place, target.source, spreadsheet)
+                OutputColumn(index, target.column, layout[place], place, target.source, spreadsheet, declared)
             )
         elif twin is None:
             name = defuse(target.column.name) if spreadsheet else target.column.name
@@ -83,5 +94,5 @@ def output_columns(
                 name += "_"
             taken.add(name)
             reading = ColumnReading(source=name, name=target.column.name, role="number", decimal=decimal)
-            outputs.append(OutputColumn(index, target.column, reading, None, None, spreadsheet))
+            outputs.append(OutputColumn(index, target.column, reading, None, None, spreadsheet, declared))
     return outputs

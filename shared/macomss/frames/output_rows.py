@@ -1,12 +1,12 @@
 """Some rows of a table joined with their fills: the completed rows, their mask and their intervals."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import polars as pl
 
 from macomss.columns.fills import Fills, Target
-from macomss.frames.column import BLANK, INAPPLICABLE, STRAY, ColumnReading, States
+from macomss.frames.column import BLANK, CENSORED, INAPPLICABLE, STRAY, ColumnReading, States
 from macomss.frames.output_columns import OutputColumn, output_columns
 from macomss.frames.series import as_text, cast_whole, columns_of, frame_of
 from macomss.frames.spelling import Mark, level_key
@@ -29,8 +29,9 @@ class OutputRows:
         *,
         decimal: Mark = ".",
         spreadsheet: bool = False,
+        codes: Mapping[str, tuple[str, ...]] | None = None,
     ) -> None:
-        self._outputs = output_columns(layout, targets, decimal=decimal, spreadsheet=spreadsheet)
+        self._outputs = output_columns(layout, targets, decimal=decimal, spreadsheet=spreadsheet, codes=codes)
         self._states = states
         self._all_blank = np.full(frame.height, BLANK, np.uint8)
         added = [output.reading.source for output in self._outputs if output.place is None]
@@ -45,17 +46,23 @@ class OutputRows:
         blank = sum(int(np.count_nonzero(self._states_of(output) == BLANK)) for output in self._outputs)
         return blank, sum(int(np.count_nonzero(filled)) for filled in self._filled(fills))
 
-    def table(self, fills: Fills, options: FillOptions) -> pl.DataFrame:
+    def table(self, fills: Fills, options: FillOptions, *, drawn: bool = False) -> pl.DataFrame:
+        """A `drawn` table has numbers in its censored cells too."""
         columns = list(self._columns)
         for output in self._outputs:
             values = fills.values[:, output.target]
             place, states = self._places[output.reading.source], self._states_of(output)
             wanted = (states != STRAY) & (states != INAPPLICABLE) if options.denoise else states == BLANK
+            wanted |= drawn & (states == CENSORED)
             rows = np.flatnonzero(wanted & np.isfinite(values))
             column = _blanked(columns[place], states == INAPPLICABLE)
             if output.levels is None:
                 columns[place] = _with_numbers(
-                    column, rows, output.in_own_unit(values[rows]), output, options
+                    column,
+                    rows,
+                    output.in_own_unit(values[rows], valid=options.fill == "valid"),
+                    output,
+                    options,
                 )
             elif column.dtype == pl.Null:
                 levels = pl.Series("cell", output.typed_levels)
@@ -68,11 +75,11 @@ class OutputRows:
         return frame_of(columns, self._names)
 
     def original(self) -> pl.DataFrame:
-        """The completed table's shape before filling, with every kind of blank made empty."""
+        """The completed table's shape before filling, with every cell that a draw sets made empty."""
         columns = list(self._columns)
         for output in self._outputs:
             place, states = self._places[output.reading.source], self._states_of(output)
-            columns[place] = _blanked(columns[place], (states == BLANK) | (states == INAPPLICABLE))
+            columns[place] = _blanked(columns[place], np.isin(states, (BLANK, INAPPLICABLE, CENSORED)))
         return frame_of(columns, self._names)
 
     def mask(self, fills: Fills) -> pl.DataFrame:
@@ -83,7 +90,7 @@ class OutputRows:
             columns[self._id] = self._columns[self._id]
         return frame_of(columns, self._names)
 
-    def intervals(self, fills: Fills, *, first_row: int = 1) -> pl.DataFrame:
+    def intervals(self, fills: Fills, *, first_row: int = 1, valid: bool = False) -> pl.DataFrame:
         """One row for each filled number, in the site's own units."""
         assert fills.se is not None and fills.lower is not None and fills.upper is not None
         filled = self._filled(fills) & self._known(fills.se)
@@ -95,6 +102,16 @@ class OutputRows:
         value, *ends = (
             (part[rows, targets] - offset) / scale for part in (fills.values, fills.lower, fills.upper)
         )
+        if valid:
+            size = np.array(
+                [
+                    np.nan if each.reading.digits is None else 10.0**each.reading.digits
+                    for each in self._outputs
+                ]
+            )[outputs]
+            value, *ends = (
+                np.where(np.isnan(size), part, np.round(part * size) / size) for part in (value, *ends)
+            )
         numbers = value, fills.se[rows, targets] / np.abs(scale), np.minimum(*ends), np.maximum(*ends)
         columns = [
             pl.Series(rows + first_row),
@@ -150,7 +167,7 @@ def _with_numbers(
     dtype, whole = column.dtype, bool((values == np.round(values)).all() and (np.abs(values) < 2**53).all())
     if dtype == pl.Null:
         coded = output.column.whole and options.fill == "valid" and whole
-        dtype = pl.String() if output.spreadsheet else pl.Int64() if coded else pl.Float64()
+        dtype = pl.String() if output.spreadsheet or output.codes else pl.Int64() if coded else pl.Float64()
         column = column.cast(dtype)
     if not len(rows):
         return column
@@ -159,8 +176,12 @@ def _with_numbers(
         merged[rows] = values
         return pl.Series("cell", merged, nan_to_null=True)
     if not dtype.is_numeric() and dtype != pl.Boolean:
+        numbers = pl.Series("cell", _rounded(values))
+        text = as_text(numbers, output.reading.decimal)
         return _put(
-            as_text(column), rows, as_text(pl.Series("cell", _rounded(values)), output.reading.decimal)
+            as_text(column),
+            rows,
+            numbers.replace_strict(output.codes, default=text) if output.codes else text,
         )
     cells = pl.Series("cell", values)
     fits = whole or dtype.is_float() or (dtype.is_decimal() and options.fill == "valid")

@@ -1,18 +1,22 @@
 """How a whole table is read: from its cells to numbers, and from fills back to its cells."""
 
-from functools import cached_property
+from collections.abc import Sequence
+from functools import cache, cached_property
+from typing import Literal
 
 import numpy as np
 import polars as pl
 from pydantic import Field
 
+from macomss.columns.expression import Operand, parsed
 from macomss.columns.table import LocalColumn, content_keys, text_key
 from macomss.errors import InputError
-from macomss.frames.column import ColumnReading, States
+from macomss.frames.column import BLANK, INAPPLICABLE, ColumnReading, States
+from macomss.frames.declarations import find
 from macomss.frames.series import as_text, columns_of
-from macomss.frames.spelling import TYPED, Mark
+from macomss.frames.spelling import TYPED, Mark, is_blank
 from macomss.numerics.arrays import Floats, Keys
-from macomss.options import Frozen
+from macomss.options import Frozen, added
 
 
 class Reading(Frozen):
@@ -20,6 +24,9 @@ class Reading(Frozen):
     rows: int
     decimal: Mark = Field(default=".", description="The mark for numbers in columns that are added.")
     notices: tuple[str, ...] = Field(default=(), description="For the site's own people. Never sent.")
+    codes: dict[str, tuple[str, ...]] = added(
+        {}, description="Declared spellings of numeric codes, by column."
+    )
 
     @cached_property
     def places(self) -> tuple[int, ...]:
@@ -28,8 +35,7 @@ class Reading(Frozen):
 
     @cached_property
     def columns(self) -> tuple[LocalColumn, ...]:
-        modelled = (self.layout[place] for place in self.places)
-        return tuple(LocalColumn(name=column.name, labels=column.labels or None) for column in modelled)
+        return tuple(self.layout[place].local() for place in self.places)
 
     @property
     def has_ids(self) -> bool:
@@ -44,7 +50,29 @@ class Reading(Frozen):
         states = np.empty(values.shape, np.uint8)
         for index, place in enumerate(self.places):
             values[index], states[index] = self.layout[place].read(columns[place])
+        for index, applies in self.results(columns, values, "applies_when").items():
+            states[index, (applies == 0) & (states[index] == BLANK)] = INAPPLICABLE
         return np.ascontiguousarray(values.T), states.T
+
+    def results(
+        self, columns: Sequence[pl.Series], values: Floats, kind: Literal["applies_when", "derived"]
+    ) -> dict[int, Floats]:
+        """Each formula of this kind, as far as the cells settle it. `values` is modelled columns × rows."""
+
+        @cache
+        def lookup(name: str) -> Operand | None:
+            place = find(
+                name, [column.name for column in self.layout], [column.source for column in self.layout]
+            )
+            if place is not None and place in self.places:
+                return Operand(values[self.places.index(place)], self.layout[place].labels or None)
+            return None if place is None else _as_levels(columns[place])
+
+        return {
+            index: parsed(text).of(lookup, values.shape[1])
+            for index, place in enumerate(self.places)
+            if (text := getattr(self.layout[place], kind))
+        }
 
     def keys(self, frame: pl.DataFrame, values: Floats) -> Keys:
         place = next((place for place, column in enumerate(self.layout) if column.role == "id"), None)
@@ -57,3 +85,12 @@ class Reading(Frozen):
         if unnamed := [row for row, text in enumerate(ids) if not text]:
             keys[unnamed] = content_keys(self.columns, values[unnamed])
         return keys
+
+
+def _as_levels(column: pl.Series) -> Operand:
+    """A column that is passed through. A formula reads its levels as numbers where it needs numbers."""
+    text = as_text(column).str.strip_prefix(TYPED).str.strip_chars()
+    labels = tuple(label for label in text.drop_nulls().unique().to_list() if not is_blank(label))
+    return Operand(
+        text.cast(pl.Enum(labels), strict=False).to_physical().cast(pl.Float64).to_numpy(), labels or None
+    )

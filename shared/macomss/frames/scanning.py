@@ -7,16 +7,18 @@ from itertools import chain
 import numpy as np
 import polars as pl
 
+from macomss.columns.distribution import digits_of
 from macomss.columns.offer import MAX_CODES
 from macomss.columns.schema import MAX_LEVELS, Schema
 from macomss.errors import InputError
 from macomss.frames.bands import are_bounds_levels
 from macomss.frames.cell_counts import MANY, CellCounts, Sample, column_mark, proven_mark, value_counts
+from macomss.frames.codes import declared_codes, own_codes
 from macomss.frames.column import BLANK, INAPPLICABLE, ColumnReading, Role
 from macomss.frames.declarations import Declared, declare
 from macomss.frames.errors import CellError
 from macomss.frames.identifiers import number_role, text_role
-from macomss.frames.notices import layout_notices
+from macomss.frames.notices import formula_notices, layout_notices
 from macomss.frames.reading import Reading
 from macomss.frames.series import as_text, columns_of, is_textual, plain_numbers
 from macomss.frames.spelling import TYPED, Mark, level_key
@@ -74,11 +76,15 @@ def scan(
             if not (column.settled or column.spec.type):
                 role = _number_role(reading, sampled[place], first=place == 0, step=sample.step)
                 reading = reading if role == "number" else reading.changed(role=role)
-            layout.append(reading)
+            layout.append(_with_precision(reading, numeric.get(place), sampled[place]))
         else:
             layout.append(column.reading)
-    notices = layout_notices(layout, schema, sampled, numeric)
-    return Reading(layout=tuple(layout), rows=sample.rows, decimal=decimal, notices=tuple(notices))
+    read = Reading(layout=tuple(layout), rows=sample.rows, decimal=decimal, codes=declared_codes(schema))
+    notices = (
+        *layout_notices(layout, schema, sampled, numeric),
+        *formula_notices(read, schema, sample.frame),
+    )
+    return read.model_copy(update={"notices": notices})
 
 
 def _is_numeric(tally: CellCounts, sample: pl.Series) -> bool:
@@ -162,6 +168,18 @@ def _spelled_as(column: Declared, tally: CellCounts | None, decimal: Mark, table
         f"\"{typed}\" and a `scale`: the study's value is the site's × scale + offset.",
         column=reading.source,
     )
+
+
+def _with_precision(reading: ColumnReading, tally: CellCounts | None, sample: pl.Series) -> ColumnReading:
+    """With its codes' spellings, its censored cells' limits and, since a conversion hides them, its
+    decimals."""
+    if reading.modelled and (codes := own_codes(sample, reading.decimal)):
+        reading = reading.changed(codes=codes)
+    if tally and tally.bounds and reading.modelled:
+        reading = reading.changed(bounds=tuple(sorted(tally.bounds)))
+    if (reading.scale, reading.offset) == (1, 0) or not reading.modelled:
+        return reading
+    return reading.changed(digits=digits_of(reading.changed(scale=1, offset=0).read(sample)[0][:, None])[0])
 
 
 def _number_role(reading: ColumnReading, sample: pl.Series, *, first: bool, step: int) -> Role:

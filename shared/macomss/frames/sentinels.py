@@ -4,7 +4,9 @@ import re
 from itertools import takewhile
 
 import numpy as np
+import polars as pl
 
+from macomss.frames.series import is_textual
 from macomss.frames.spelling import number_text
 from macomss.numerics.arrays import Floats, Ints
 
@@ -23,6 +25,23 @@ def suspected_sentinels(values: Floats) -> list[float]:
     if low:
         high = _codes_at_start(distinct[low:][::-1], counts[low:][::-1])
     return [*distinct[:low].tolist(), *distinct[len(distinct) - high :].tolist()]
+
+
+def explains_zeros(other: pl.Series, values: Floats) -> bool:
+    """Whether one level of another column goes with the zeros, as non-smokers do with no pack-years."""
+    if not (other.dtype.is_numeric() or is_textual(other.dtype) or other.dtype == pl.Boolean):
+        return False
+    at_zeros, elsewhere = (other.filter(rows).drop_nulls() for rows in (values == 0, np.abs(values) > 0))
+    if len(at_zeros) < 5 or not len(elsewhere):
+        return False
+    level = at_zeros.mode()[0]
+    # Another measurement's zeros in the same rows are a visit that did not take place.
+    few = other.n_unique() <= _FEW_VALUES
+    return (
+        few
+        and (at_zeros == level).sum() >= 0.8 * len(at_zeros)
+        and (elsewhere == level).sum() <= 0.02 * len(elsewhere)
+    )
 
 
 def _codes_at_start(distinct: Floats, counts: Ints) -> int:

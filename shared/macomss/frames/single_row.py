@@ -20,10 +20,11 @@ class SingleRow:
         self._columns = [(column.source, column.takes_numbers_as_given, column) for column in columns]
         self._outputs = outputs
         self._valid = options.fill == "valid"
+        self._conditional = any(column.applies_when for column in reading.layout)
 
     def read(self, row: Mapping[str, object]) -> Floats | None:
         """The row as a 1 × columns array. None if it needs a batch's care: a notice, or a choice of type."""
-        if not _SCALARS.issuperset(map(type, row.values())):
+        if self._conditional or not _SCALARS.issuperset(map(type, row.values())):
             return None
         values = []
         for name, as_given, column in self._columns:
@@ -51,7 +52,7 @@ class SingleRow:
             elif output.levels is not None:
                 completed[name] = output.typed_levels[output.level_places(np.array([estimate]))[0]]
             else:
-                number = (estimate - output.reading.offset) / output.reading.scale
+                number = float(output.in_own_unit(estimate, valid=self._valid))
                 completed[name] = (
                     int(number) if self._valid and output.column.whole and number.is_integer() else number
                 )

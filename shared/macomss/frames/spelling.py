@@ -42,7 +42,7 @@ _INVISIBLE = dict.fromkeys(map(ord, "\x00\u200b\u200e\u200f\ufeff" + TYPED)) | {
 
 class Number(NamedTuple):
     value: float
-    censored: bool  # written as a bound, like "<0.01"
+    censored: int  # −1 if written like "<0.01", 1 if like ">60", and else 0
     unit: str  # typed beside it, like "80 kg"
     mark: Mark | Literal["?"] | None  # the decimal mark that the spelling proves; "?" for one like 1,234
 
@@ -77,7 +77,8 @@ def read_number(text: str, decimal: Mark = ".") -> Number | None:
     if not math.isfinite(value):
         return None
     unit = (found["currency"] or "") + (found["unit"] or "").strip()
-    return Number(-value if negative else value, bool(found["bound"]), unit, plain[1])
+    side = 0 if not found["bound"] else -1 if set(found["bound"]) & set("<≤") else 1
+    return Number(-value if negative else value, side, unit, plain[1])
 
 
 def _plain_digits(digits: str, decimal: Mark) -> tuple[str, Mark | Literal["?"] | None] | None:

@@ -1,5 +1,6 @@
 """A run's result, the same for every site. Only a private run's protects the patients behind it."""
 
+from functools import cached_property
 from typing import Self
 
 from pydantic import model_validator
@@ -12,7 +13,9 @@ from macomss.model.calibration import LEVELS, Calibration
 from macomss.model.predictors.fit import Fit
 from macomss.model.predictors.gaussian import Gaussian
 from macomss.model.standing import Standing
+from macomss.model.within import Features, Within, pair_rows
 from macomss.numerics.records import Vector, pack, require, unpack
+from macomss.numerics.symmetric import to_packed
 from macomss.options import Frozen, added
 
 MODEL_FORMAT = 2
@@ -23,12 +26,13 @@ class Model(Frozen):
     layout: Layout
     encoding: Encoding
     fit: Fit
-    sampling: Gaussian | None = None  # what multiple imputations are drawn from, if not from the fit
+    sampling: Gaussian | None = None  # in format 1, what stands for `within` if the fit does not
     calibration: Calibration
     observed: Vector  # cells behind each place
     pattern_rows: Vector
     distributions: Distributions | None = added(None)  # of the layout's columns
     standing: Standing | None = added(None)
+    within: Within | None = added(None)
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -47,11 +51,27 @@ class Model(Frozen):
             not self.distributions or len(self.distributions.sizes) == len(self.layout.names),
             "bad distributions",
         )
+        if self.within:
+            self.within.features.check(self.layout)
         return self
+
+    @cached_property
+    def relations(self) -> Within | None:
+        """What draws come from, wherever the model has a full covariance."""
+        fitted, features = (
+            self.sampling or self.fit.predictor,
+            Features.of(self.layout, self.encoding, raw=False),
+        )
+        if self.within or not isinstance(fitted, Gaussian) or not len(features.places):
+            return self.within
+        own = Gaussian(
+            mean=fitted.mean[features.places], covariance=to_packed(fitted.matrix(features.places))
+        )
+        return Within.of(features, own, pair_rows(self.layout, self.observed, self.pattern_rows))
 
     def to_bytes(self) -> bytes:
         """In format 1 if it needs no more, since an agent of the first release reads no other."""
-        return pack(self, kind="model", version=MODEL_FORMAT if self.distributions else 1)
+        return pack(self, kind="model", version=MODEL_FORMAT if self.distributions or self.within else 1)
 
     @classmethod
     def from_bytes(cls, data: bytes) -> "Model":

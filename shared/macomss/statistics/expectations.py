@@ -1,12 +1,14 @@
 """The E steps of the two EM estimators."""
 
+from functools import partial
 from typing import Literal
 
 import numpy as np
 
 from macomss.columns.layout import Layout
 from macomss.model.predictors.factor import Factor
-from macomss.model.predictors.gaussian import Gaussian
+from macomss.model.predictors.gaussian import Gaussian, LocalGaussian
+from macomss.model.within import Features, level_sums, site_level
 from macomss.numerics.arrays import Bools, Floats, Sums
 from macomss.numerics.records import require
 from macomss.numerics.symmetric import from_packed, lower, packed_size, to_packed
@@ -32,18 +34,51 @@ class ExpectedGram(Question):
 
     def answer(self, site: SiteRows) -> Sums:
         local = self.fit.at(site.places)
+        return _with_absent(local, *site.add(partial(_completed_sums, local), self.parts))
+
+
+class WithinGram(Question):
+    """As the expected Gram, but of features, and with the products taken about the site's own means."""
+
+    statistic: Literal["within gram"] = "within gram"
+    features: Features
+    fit: Gaussian
+
+    def check(self, layout: Layout, folds: Folds) -> None:
+        self.features.check(layout)
+        require(self.fit.width == len(self.features.places), "the predictor does not fit the features")
+
+    def totals(self, layout: Layout, folds: Folds) -> dict[str, Total]:
+        return {"sums": Total((packed_size(1 + self.fit.width),), layout.sites)}
+
+    def answer(self, site: SiteRows) -> Sums:
+        features = self.features.at(site.encoding, site.places)
+        local, level = self.fit.at(features.own), np.zeros(len(features.own))
+        if len(site.layout.sites) > 1:
+            level, _ = site_level(local, site.add(lambda *rows: level_sums(local, *features.of(*rows)), None))
 
         def work(z: Floats, seen: Bools) -> Terms:
-            x, uncertainty = local.complete(z, seen, np.ones(len(z)))
-            return np.array(float(len(x))), x.sum(axis=0), x.T @ x + uncertainty
+            x, seen = features.of(z, seen)
+            return _completed_sums(local, x - level, seen)
 
-        rows, first, second = site.add(work, self.parts)
-        own = np.block([[rows.reshape(1, 1), first[None]], [first[:, None], from_packed(to_packed(second))]])
-        # The places that the site lacks are a regression on its own, plus independent noise.
-        across = own[:, 1:] @ local.regression
-        absent = local.regression.T @ across[1:] + rows * local.residual
-        order = np.concatenate([[0], 1 + site.places, 1 + local.absent])
-        return {"sums": embed(np.block([[own, across], [across.T, absent]]), order, len(order))}
+        rows, first, second = site.add(work, None)
+        # Estimating the site's means has cost a row's worth of scatter.
+        second += self.fit.matrix(features.own) - np.outer(first, first) / max(float(rows), 1.0)
+        return _with_absent(local, rows, first + rows * level, second)
+
+
+def _completed_sums(local: LocalGaussian, z: Floats, seen: Bools) -> Terms:
+    x, uncertainty = local.complete(z, seen, np.ones(len(z)))
+    return np.array(float(len(x))), x.sum(axis=0), x.T @ x + uncertainty
+
+
+def _with_absent(local: LocalGaussian, rows: Floats, first: Floats, second: Floats) -> Sums:
+    """The places that the site lacks are a regression on its own, plus independent noise."""
+    own = np.block([[rows.reshape(1, 1), first[None]], [first[:, None], from_packed(to_packed(second))]])
+    across = own[:, 1:] @ local.regression
+    absent = local.regression.T @ across[1:] + rows * local.residual
+    order = np.concatenate([[0], 1 + local.places, 1 + local.absent])
+    return {"sums": embed(np.block([[own, across], [across.T, absent]]), order, len(order))}
 
 
 class FactorMoments(Question):

@@ -10,8 +10,9 @@ from macomss.numerics.records import Flags, pack, require, unpack
 from macomss.options import Frozen
 from macomss.statistics.column_sums import Counts, Magnitudes, Moments
 from macomss.statistics.errors import BorrowedBlankErrors, HeldOutErrors
-from macomss.statistics.expectations import ExpectedGram, FactorMoments
+from macomss.statistics.expectations import ExpectedGram, FactorMoments, WithinGram
 from macomss.statistics.folds import Folds
+from macomss.statistics.histograms import Histograms
 from macomss.statistics.products import Gram, Pairwise, Sketch
 from macomss.statistics.question import Total, total_name
 from macomss.statistics.residuals import BasisMoments, CurveMoments, ShapeSums
@@ -24,6 +25,8 @@ Statistic = (
     | Gram
     | Sketch
     | ExpectedGram
+    | WithinGram
+    | Histograms
     | FactorMoments
     | ShapeSums
     | BasisMoments

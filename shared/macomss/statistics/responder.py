@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 from pydantic import BaseModel
 
+from macomss.columns.censoring import Uncensored, fit_tails
 from macomss.columns.layout import Layout
 from macomss.columns.offer import Offer
 from macomss.columns.placement import Placement
@@ -71,7 +72,9 @@ class Responder:
     def _open(self, request: Request) -> SiteRows:
         layout, offer = request.layout, self._offer
         placement = offered_placement(self._site, self._table, layout, offer)
-        return SiteRows(self._site, self._table, layout, request.folds, placement, offer.smallest_cell)
+        tails = fit_tails(self._table)
+        table = Uncensored(self._table, tails) if tails else self._table
+        return SiteRows(self._site, table, layout, request.folds, placement, offer.smallest_cell)
 
 
 def offered_placement(

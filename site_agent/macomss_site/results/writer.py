@@ -12,6 +12,7 @@ from macomss.errors import InputError
 from macomss.filling.completion import CompletedRows, Completer, Output
 from macomss.frames.output_rows import ROW_NUMBER
 from macomss.frames.series import columns_of, frame_of
+from macomss.frames.spelling import Mark
 from macomss.numerics.parallel import ordered_map
 from macomss.options import MAX_DRAWS
 from macomss_site.results.formats import Form, Piece, join_pieces, write_piece
@@ -60,7 +61,7 @@ class Writer:
                     pieces,
                     scratch / output,
                     self.form,
-                    decimal=self.completer.reading.decimal,
+                    decimal=self.decimal(output),
                     zones=self.zones,
                 )
             for target in targets.values():
@@ -68,6 +69,10 @@ class Writer:
             for output, target in targets.items():
                 (scratch / output).replace(target)
         return sum(part.blank for part in done), sum(part.filled for part in done)
+
+    def decimal(self, output: Output) -> Mark:
+        """The draws are for R or Stata, and not for a spreadsheet."""
+        return "." if output == "draws" else self.completer.reading.decimal
 
     @property
     def numeric(self) -> set[str]:
@@ -106,7 +111,7 @@ class _PartWork:
             piece = self.scratch / f"{output}-{draw}-{first_row}"
             own = numeric if output != "intervals" else ()
             pieces[output, draw] = write_piece(
-                made, piece, form, decimal=completer.reading.decimal, numeric=own
+                made, piece, form, decimal=self.writer.decimal(output), numeric=own
             )
         return _Part(pieces, *rows.count())
 
@@ -118,7 +123,7 @@ class _PartWork:
         if "mask" in self.outputs:
             yield "mask", 0, rows.mask()
         for draw in range(self.writer.draws + 1) if "draws" in self.outputs else ():
-            yield "draws", draw, _numbered(rows.draw(draw), draw, first_row)
+            yield "draws", draw, _numbered(rows.draw(draw, plain=True), draw, first_row)
 
 
 def _numbered(frame: pl.DataFrame, draw: int, first_row: int) -> pl.DataFrame:

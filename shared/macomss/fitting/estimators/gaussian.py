@@ -5,9 +5,10 @@ import numpy as np
 from macomss.fitting.estimators.em import EM
 from macomss.fitting.rounds import Steps, ask
 from macomss.model.predictors.gaussian import Gaussian
-from macomss.numerics.arrays import Floats
+from macomss.model.within import Features
+from macomss.numerics.arrays import Floats, Sums
 from macomss.numerics.symmetric import from_packed, to_packed
-from macomss.statistics.expectations import ExpectedGram
+from macomss.statistics.expectations import ExpectedGram, WithinGram
 from macomss.statistics.folds import Parts
 
 
@@ -26,11 +27,7 @@ class GaussianEM(EM):
 
     def step(self, stage: str) -> Steps[None]:
         fit, width = self._fit, self._fit.width
-        totals = yield from ask(stage, ExpectedGram(parts=self.parts, fit=fit), self.change)
-        gram = from_packed(totals["sums"])
-        rows = max(gram[0, 0], 1.0)
-        shift = gram[0, 1:] / rows
-        scatter = gram[1:, 1:] - rows * np.outer(shift, shift)
+        rows, shift, scatter = yield from self._expect(stage)
         covariance = (scatter + self.pseudo_rows * self._prior) / (rows + self.pseudo_rows)
 
         before = np.concatenate([fit.mean, fit.covariance])
@@ -42,6 +39,33 @@ class GaussianEM(EM):
         after = plain + leap
         self.change = float(np.sqrt(rows * np.mean((after - before) ** 2)))
         self._fit = Gaussian(mean=after[:width], covariance=after[width:])
+
+    def _expect(self, stage: str) -> Steps[tuple[float, Floats, Floats]]:
+        totals = yield from ask(stage, ExpectedGram(parts=self.parts, fit=self._fit), self.change)
+        rows, shift, second = _moments(totals)
+        return rows, shift, second - rows * np.outer(shift, shift)
+
+
+class WithinEM(GaussianEM):
+    """The covariance within sites, next to unshrunk, on all rows."""
+
+    def __init__(self, features: Features, covariance: Floats, pseudo_rows: float) -> None:
+        """`covariance` is by place. A raw feature starts as a noisy copy of its logarithm."""
+        likeness = np.where(features.raw, 0.88, 1.0)
+        start = covariance[np.ix_(features.places, features.places)] * np.outer(likeness, likeness)
+        super().__init__(start + np.diag(1 - likeness**2), pseudo_rows, None)
+        self.features = features
+
+    def _expect(self, stage: str) -> Steps[tuple[float, Floats, Floats]]:
+        return _moments(
+            (yield from ask(stage, WithinGram(features=self.features, fit=self._fit), self.change))
+        )
+
+
+def _moments(totals: Sums) -> tuple[float, Floats, Floats]:
+    gram = from_packed(totals["sums"])
+    rows = max(gram[0, 0], 1.0)
+    return rows, gram[0, 1:] / rows, gram[1:, 1:]
 
 
 def _is_positive(matrix: Floats) -> bool:

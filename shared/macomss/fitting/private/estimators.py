@@ -34,6 +34,7 @@ class Estimated:
     squared_singular_values: Floats
     ranks: tuple[int, ...] = ()  # MACOMSS's, for each pattern
     moments: tuple[Moments, ...] = ()  # what the products say of single places
+    within: tuple[covariance.Correlations, Floats] | None = None  # with the patients behind each pair
 
 
 def from_gram(facts: Facts, products: Products, options: FitOptions, noise: float) -> Steps[Estimated]:
@@ -73,7 +74,10 @@ def from_gram(facts: Facts, products: Products, options: FitOptions, noise: floa
         np.array([level, own / np.average(own, weights=observed) - 1, 0 * level]),
         np.array([doubt + 0.07**2, 2 * doubt + 0.25**2, np.inf + doubt]),
     )
-    return Estimated(predictor, candidates, values, moments=(single,))
+    within = covariance.correlations(
+        (gram.sums - gram.levels)[1:, 1:], pairs, gram.noise[1:, 1:], products.encoding.sd > 0
+    )
+    return Estimated(predictor, candidates, values, moments=(single,), within=(within, pairs))
 
 
 def from_sketch(facts: Facts, products: Products) -> Steps[Estimated]:

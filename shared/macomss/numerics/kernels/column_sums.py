@@ -179,3 +179,17 @@ def count_pairs(seen: Bools) -> Floats:
         for b in range(a + 1):
             counts[a, b] = counts[b, a] = line[b]
     return counts
+
+
+@kernel
+def never_above(columns: Floats, overlap: Bools) -> Bools:
+    """For each pair that overlaps, whether the first is at most the second in every row."""
+    found = overlap.copy()
+    for a in range(len(columns)):
+        found[a, a] = False
+        for b in range(len(columns)):
+            i = 0
+            while found[a, b] and i < columns.shape[1]:
+                found[a, b] = not columns[a, i] > columns[b, i]
+                i += 1
+    return found

@@ -34,7 +34,7 @@ def _invert_root(a: Floats, root: Floats, k: int) -> None:
 
 
 @kernel
-def _blanks(seen: Bools, places: Ints) -> int:
+def list_blanks(seen: Bools, places: Ints) -> int:
     k = 0
     for j in range(len(seen)):
         places[k] = j
@@ -43,7 +43,7 @@ def _blanks(seen: Bools, places: Ints) -> int:
 
 
 @kernel
-def _solve_blanks(x: Floats, pull: Floats, precision: Floats, places: Ints, a: Floats, root: Floats) -> None:
+def solve_blanks(x: Floats, pull: Floats, precision: Floats, places: Ints, a: Floats, root: Floats) -> None:
     """Put the conditional means of one row's blanks into `x`, and leave their covariance's root in `root`."""
     k = len(places)
     for r in range(k):
@@ -69,8 +69,8 @@ def complete_rows(x: Floats, seen: Bools, pull: Floats, precision: Floats, weigh
     summed, a, root = np.zeros((p, p)), np.empty((p, p)), np.empty((p, p))
     places, line = np.empty(p + 1, np.int64), np.empty(p)
     for i in range(len(x)):
-        k = _blanks(seen[i], places)
-        _solve_blanks(x[i], pull[i], precision, places[:k], a, root)
+        k = list_blanks(seen[i], places)
+        solve_blanks(x[i], pull[i], precision, places[:k], a, root)
         for r in range(k if weights[i] else 0):
             for c in range(r + 1):
                 line[c] = 0.0
@@ -95,8 +95,8 @@ def complete_with_spread(x: Floats, seen: Bools, pull: Floats, precision: Floats
     spread, a, root = np.zeros((len(x), width)), np.empty((p, p)), np.empty((p, p))
     places, gathered = np.empty(p + 1, np.int64), np.empty((p, width))
     for i in range(len(x)):
-        k = _blanks(seen[i], places)
-        _solve_blanks(x[i], pull[i], precision, places[:k], a, root)
+        k = list_blanks(seen[i], places)
+        solve_blanks(x[i], pull[i], precision, places[:k], a, root)
         if k == 0:
             continue
         for r in range(k):

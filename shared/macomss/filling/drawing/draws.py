@@ -1,0 +1,78 @@
+"""A site's multiple imputations, from the shared model and from what the site knows itself."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from macomss.columns.distribution import UNKNOWN, Distribution
+from macomss.columns.names import match
+from macomss.columns.table import LocalColumn, text_key
+from macomss.filling.drawing.sampler import Sampler, Setting, sampler_for
+from macomss.filling.drawing.support import Support
+from macomss.filling.margins import ENOUGH, POINTS, Margin, assumed
+from macomss.filling.site_model import SiteModel
+from macomss.filling.targets import Targets
+from macomss.numerics.arrays import Floats, Keys
+from macomss.numerics.kernels.hashing import uniforms
+
+
+class Draws:
+    def __init__(
+        self, local: SiteModel, targets: Targets, margins: Sequence[Margin | None], pattern: int
+    ) -> None:
+        model, names = local.model, [column.name for column in targets.columns]
+        fallbacks = {fallback.column.name: fallback for fallback in local.fallbacks}
+        self._found: list[Distribution] = []
+        cells = np.zeros(len(names))
+        for index, (column, margin, at) in enumerate(
+            zip(targets.columns, margins, match(names, model.layout.names), strict=True)
+        ):
+            if margin:
+                found, cells[index] = margin.distribution, margin.cells
+            elif column.name in fallbacks:
+                found = Distribution.of(
+                    fallbacks[column.name].quantile((np.arange(POINTS) + 0.5) / POINTS), np.ones(POINTS)
+                )
+            elif at is not None and (observed := model.observed[model.layout.first[at]]):
+                found, cells[index] = assumed(model, at, column), observed
+            else:
+                found = UNKNOWN
+            self._found.append(found)
+        own = np.array([bool(margin and margin.own) for margin in margins])
+        columns = [LocalColumn(name=column.name, labels=column.labels) for column in targets.columns]
+        support = Support.of(self._found, cells)
+        self._shared = Setting(
+            local.site, columns, targets.own, support, own, pattern, local.intercepts, local.level
+        )
+        self._local, self._names, self._own_enough = local, names, np.flatnonzero(own & (cells >= ENOUGH))
+        self._own = Setting(local.site, columns, targets.own, support, own, 0)
+        self._made: tuple[int, Sampler | None, Sampler | None] | None = None  # for the last number
+
+    def draw(self, table: Floats, keys: Keys, number: int) -> None:
+        """Fill the blanks in place."""
+        made = self._made
+        if made is None or made[0] != number:
+            made = self._made = number, *self._samplers(number)
+        _, own, shared = made
+        if own:
+            own.draw(drawn := table.copy(), keys)
+            table[:, self._own_enough] = drawn[:, self._own_enough]
+        if shared:
+            shared.draw(table, keys)
+        # What no model knows comes from its distribution alone.
+        for at in np.flatnonzero(np.isnan(table).any(axis=0)):
+            found, rows = self._found[at], np.isnan(table[:, at])
+            if len(found.values):
+                salt = text_key(
+                    f"{self._local.model.summary.options.seed}/{number}/{self._local.site}/{self._names[at]}"
+                )
+                shares = uniforms(keys[rows], np.uint64(salt), 1)[:, 0]
+                table[rows, at] = found.values[np.searchsorted(np.cumsum(found.shares)[:-1], shares)]
+
+    def _samplers(self, number: int) -> tuple[Sampler | None, Sampler | None]:
+        """In a private study, a site's own fit knows its own columns better than the noisy sums do."""
+        model, refinement = self._local.model, self._local.refinement
+        own = (
+            sampler_for(refinement.model, self._own, number) if refinement and model.summary.privacy else None
+        )
+        return own, sampler_for(model, self._shared, number)

@@ -1,0 +1,52 @@
+"""The values that draws may take, as a table of points × columns, and one imputation's weights for them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.special import ndtri, softmax
+
+from macomss.columns.distribution import Distribution
+from macomss.numerics.arrays import Floats, Ints, Keys
+from macomss.numerics.kernels.hashing import uniforms
+
+_FURTHEST = 0.85  # of the way from a column's mean to its end: the most that a tilt may move it
+
+
+@dataclass(frozen=True)
+class Support:
+    values: Floats  # points × columns, NaN beyond a column's size
+    counts: Floats  # how many cells each point is worth
+    sizes: Ints
+
+    @classmethod
+    def of(cls, distributions: Sequence[Distribution], cells: Floats) -> Self:
+        sizes = np.array([len(each.values) for each in distributions], np.int64)
+        values = np.full((sizes.max(initial=1), len(sizes)), np.nan)
+        counts = np.zeros(values.shape)
+        for at, each in enumerate(distributions):
+            values[: sizes[at], at], counts[: sizes[at], at] = each.values, each.shares * max(cells[at], 1.0)
+        return cls(values, counts, sizes)
+
+    def redrawn(self, names: Keys, salt: int) -> Floats:
+        """Log weights from a Bayesian bootstrap. The gamma variates are Wilson and Hilferty's."""
+        normal = ndtri(uniforms(names, np.uint64(salt), len(self.values))).T
+        shape = np.maximum(self.counts, 1.0)
+        root = np.maximum(1 - 1 / (9 * shape) + normal / (3 * np.sqrt(shape)), 0.1)
+        return np.asarray(np.log(np.maximum(self.counts, 1e-300)) + 3 * np.log(root))
+
+
+def tilted(weights: Floats, terms: Floats, means: Floats) -> Floats:
+    """The nearest log weights under which each column of `terms` has the given mean."""
+    real, start = weights > -600, (softmax(weights, axis=0) * terms).sum(axis=0)
+    low, high = np.where(real, terms, np.inf).min(axis=0), np.where(real, terms, -np.inf).max(axis=0)
+    means = np.clip(means, start + _FURTHEST * (low - start), start + _FURTHEST * (high - start))
+    longest = 4 / np.maximum(high - low, 1e-9)
+    for _ in range(12):
+        shares = softmax(weights, axis=0)
+        mean = (shares * terms).sum(axis=0)
+        variance = (shares * (terms - mean) ** 2).sum(axis=0)
+        step = np.clip((means - mean) / (variance + 1e-12), -longest, longest) * (high > low)
+        weights = weights + step * terms * real
+    return weights

@@ -1,0 +1,113 @@
+"""Each column's distribution: the site's own, which stays at the site, or else the study's."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from pydantic import model_validator
+from scipy.special import ndtri
+
+from macomss.columns.distribution import UNKNOWN, Distribution, Distributions, digits_of
+from macomss.columns.names import match
+from macomss.columns.summary import Column
+from macomss.model.model import Model
+from macomss.numerics.arrays import Floats
+from macomss.numerics.kernels.binning import thin
+from macomss.numerics.records import Matrix, Vector, require
+from macomss.options import Frozen
+
+POINTS = 128
+ENOUGH = 20  # cells, for a site to go by its own distribution
+
+
+@dataclass(frozen=True)
+class Margin:
+    distribution: Distribution
+    cells: float
+    low: float
+    high: float
+    own: bool
+
+
+class Margins(Frozen):
+    """A site's own, by the study's columns. These are patients' values."""
+
+    distributions: Distributions
+    cells: Vector
+    ranges: Matrix  # the least and the greatest
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        require(
+            self.ranges.shape == (2, len(self.cells)) == (2, len(self.distributions.sizes)), "bad margins"
+        )
+        return self
+
+    @classmethod
+    def of(cls, table: Floats, places: list[int | None], width: int, share: float) -> Self:
+        """`table` is this share of the site's rows, and `places` says which study column each one is."""
+        ordered = np.ascontiguousarray(table.T)
+        ordered.sort(axis=1)
+        (values, counts), digits = thin(ordered, POINTS), digits_of(table)
+        found, cells, ranges = [UNKNOWN] * width, np.zeros(width), np.zeros((2, width))
+        for at, (place, count, size) in enumerate(
+            zip(places, counts.sum(axis=1), (counts > 0).sum(axis=1), strict=True)
+        ):
+            if place is not None and size:
+                found[place] = Distribution(values[at, :size] + 0.0, counts[at, :size] / count, digits[at])
+                cells[place], ranges[:, place] = count / share, ordered[at, [0, int(count) - 1]]
+        return cls(distributions=Distributions.of(found), cells=cells, ranges=ranges)
+
+    def __getitem__(self, place: int) -> Margin | None:
+        low, high = self.ranges[:, place].tolist()
+        return (
+            Margin(self.distributions[place], self.cells[place], low, high, True)
+            if self.cells[place]
+            else None
+        )
+
+
+def study_margin(model: Model, at: int, column: Column) -> Margin | None:
+    """For the model's column at this place, if the study has measured its distribution."""
+    found = model.distributions[at] if model.distributions else UNKNOWN
+    if not len(found.values) or column.type == "nominal":
+        return None
+    cells, values = model.observed[model.layout.first[at]], found.values
+    if (levels := _levels(model, at, column)) is not None:
+        # Rare levels were pooled with their neighbours, or lost in the noise.
+        nearest = np.abs(values[:, None] - (np.arange(len(levels)) if column.labels else levels)).argmin(
+            axis=1
+        )
+        counted: Floats = np.bincount(nearest, found.shares * cells, len(levels)).astype(np.float64)
+        found = Distribution.of(levels, counted + 0.5, found.digits)
+    elif len(values) > POINTS:
+        quantiles = values[np.searchsorted(np.cumsum(found.shares), (np.arange(4000) + 0.5) / 4001)]
+        points, counts = thin(quantiles[None], POINTS)
+        found = Distribution.of(points[0], counts[0], found.digits)
+    return Margin(found, cells, found.values[0], found.values[-1], False) if len(found.values) else None
+
+
+def assumed(model: Model, at: int, column: Column) -> Distribution:
+    """What the model's scale implies, where no distribution is known: a normal z, or the levels' shares."""
+    place, encoding = model.layout.first[at], model.encoding
+    levels = _levels(model, at, column)
+    if levels is not None and column.type == "nominal":
+        return Distribution.of(levels, np.maximum(encoding.mean[place : place + len(levels)], 1e-4))
+    if not encoding.sd[place]:
+        return Distribution(encoding.mean[place : place + 1], np.ones(1))
+    if levels is not None:
+        steps = np.arange(len(levels)) if column.labels else levels
+        far = (steps - encoding.mean[place]) / max(encoding.sd[place], np.diff(steps).max(initial=0) / 2)
+        return Distribution.of(levels, np.exp(-(far**2) / 2) + 1e-4)
+    normal = ndtri((np.arange(POINTS) + 0.5) / POINTS)[:, None] * np.sqrt(encoding.variance[place])
+    values = encoding.at(np.array([place])).decode(normal + encoding.level[place])[:, 0]
+    return Distribution.of(np.round(values) if column.whole else values, np.ones(POINTS))
+
+
+def _levels(model: Model, at: int, column: Column) -> Floats | None:
+    """A column's levels as its cells hold them, in the model's order."""
+    known = next((each for each in model.layout.levels if each.column == at), None)
+    if known and known.labels:
+        return np.array(match(known.labels, column.labels or ()), np.float64)
+    codes = known.codes if known else column.codes if column.type != "count" else None
+    return np.array(codes) if codes else None

@@ -1,0 +1,165 @@
+"""Finding a site's rules. A sample nominates them, and the whole table must bear them out."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from macomss.columns.offer import MAX_CODES
+from macomss.columns.table import Cells, Table
+from macomss.filling.margins import Margins
+from macomss.filling.rules.identities import EXACT, find_identities
+from macomss.filling.rules.rules import Forced, Identity, Order, Rules, equals
+from macomss.filling.targets import Targets
+from macomss.numerics.arrays import Bools, Floats
+from macomss.numerics.kernels.column_sums import never_above
+
+WIDEST = 1000  # columns that are searched
+_MOST = 200  # rules of each kind
+_FEWEST_ROWS = 20
+_FEWEST_WITNESSES = 5  # rows that would have broken the rule, had it been chance
+_CHANCE = 1e-3  # that any forced value or never observed level is a coincidence
+
+
+class Search:
+    def __init__(self, targets: Targets, sample: Floats, margins: Margins) -> None:
+        """`sample` is some rows in the targets' terms."""
+        known = {
+            at: margin
+            for at, place in enumerate(targets.in_study[: targets.own])
+            if place is not None and (margin := margins[place])
+        }
+        self._places = np.array([at for at, margin in known.items() if margin.cells >= 10][:WIDEST], np.int64)
+        self._targets, self._columns = targets, [targets.columns[at] for at in self._places]
+        self._values, self._margins = sample[:, self._places], [known[at] for at in self._places]
+        self._seen = ~np.isnan(self._values)
+        self._levels = [
+            (at, level)
+            for at, margin in enumerate(self._margins)
+            if 1 < len(margin.distribution.values) <= MAX_CODES or self._columns[at].labels
+            for level, share in zip(
+                margin.distribution.values.tolist(), margin.distribution.shares, strict=True
+            )
+            if share * self._seen[:, at].sum() >= 10
+        ][:WIDEST]
+        self._in_level = (
+            self._values[:, [at for at, _ in self._levels]] == [level for _, level in self._levels]
+        ).astype(np.float64)
+        self._counts = self._in_level.T @ self._seen
+        self._surprise = np.log(_CHANCE / max(self._counts.size, 1))
+        self._numeric = np.array(
+            [
+                at
+                for at, (column, margin) in enumerate(zip(self._columns, self._margins, strict=True))
+                if not (column.labels or column.type == "nominal" or margin.low == margin.high)
+            ],
+            np.int64,
+        )
+
+    def rules(self, table: Table) -> Rules:
+        identities = self._identities()
+        rules: list[Identity | Order | Forced] = [*identities, *self._orders(identities), *self._forced()]
+        place = {column.name: at for at, column in enumerate(self._targets.columns)}
+        spread = {
+            column.name: margin.distribution.moments()[1]
+            for column, margin in zip(self._columns, self._margins, strict=True)
+        }
+        targets = self._targets
+
+        def broken(cells: Cells) -> Bools:
+            values = targets.table(cells.values)
+            return np.array([_breaks(rule, values, place, spread).any() for rule in rules])
+
+        held = (
+            [
+                rule
+                for rule, fails in zip(rules, np.any(list(table.map(broken)), axis=0), strict=True)
+                if not fails
+            ]
+            if rules
+            else []
+        )
+        return Rules(
+            identities=tuple(rule for rule in held if isinstance(rule, Identity)),
+            orders=tuple(rule for rule in held if isinstance(rule, Order)),
+            forced=tuple(rule for rule in held if isinstance(rule, Forced)),
+        )
+
+    def never_observed(self) -> Iterator[tuple[list[str], str, str]]:
+        """Columns that are blank throughout some levels of another: those levels, and the opposite."""
+        sizes, shares = self._in_level.sum(axis=0), self._seen.mean(axis=0)
+        rest = np.minimum(shares * len(self._seen) / np.maximum(len(self._seen) - sizes, 1)[:, None], 0.999)
+        empty = (
+            (self._counts == 0)
+            & (sizes[:, None] >= _FEWEST_ROWS)
+            & (sizes[:, None] * np.log1p(-rest) < self._surprise)
+        )
+        givens, groups = np.array([at for at, _ in self._levels]), dict[tuple[int, ...], list[str]]()
+        for at in np.flatnonzero(empty.any(axis=0)):
+            if not self._columns[at].applies_when:
+                given = np.argmax(np.bincount(givens, sizes * empty[:, at]))
+                groups.setdefault(tuple(np.flatnonzero(empty[:, at] & (givens == given))), []).append(
+                    self._columns[at].name
+                )
+        for found, names in groups.items():
+            levels = [(self._columns[given], level) for given, level in (self._levels[at] for at in found)]
+            yield (
+                names,
+                " or ".join(equals(*each) for each in levels),
+                " and ".join(equals(*each, "!=") for each in levels),
+            )
+
+    def _identities(self) -> list[Identity]:
+        numeric, found = self._numeric, []
+        for places, weights, total in find_identities(self._values[:, numeric]) if len(numeric) > 1 else ():
+            cells = self._values[:, numeric[places]]
+            cells = cells[~np.isnan(cells).any(axis=1)]
+            if ((cells != np.median(cells, axis=0)).sum(axis=0) >= _FEWEST_WITNESSES).all():
+                names = tuple(self._columns[at].name for at in numeric[places])
+                found.append(Identity(columns=names, weights=tuple(weights), total=total))
+        return found[:_MOST]
+
+    def _orders(self, identities: list[Identity]) -> list[Order]:
+        by_column, found = np.ascontiguousarray(self._values[:, self._numeric].T), []
+        low, high = (
+            np.array([(self._margins[at].low, self._margins[at].high) for at in self._numeric])
+            .reshape(-1, 2)
+            .T
+        )
+        for first, second in np.argwhere(never_above(by_column, high[:, None] > low))[: 10 * _MOST]:
+            both = by_column[[first, second]][:, ~np.isnan(by_column[first] + by_column[second])]
+            # How many rows would break it if the two columns were shuffled.
+            by_chance = (
+                np.searchsorted(np.sort(both[1]), both[0]).mean() if both.shape[1] >= _FEWEST_ROWS else 0
+            )
+            names = [self._columns[self._numeric[at]].name for at in (first, second)]
+            if by_chance >= 2 * _FEWEST_WITNESSES and not any(
+                set(names) <= set(each.columns) for each in identities
+            ):
+                found.append((-by_chance, *names))
+        return [Order(low=low, high=high) for _, low, high in sorted(found)[:_MOST]]
+
+    def _forced(self) -> list[Forced]:
+        filled, counts, found = np.nan_to_num(self._values), np.maximum(self._counts, 1), []
+        means, squares = self._in_level.T @ filled / counts, self._in_level.T @ filled**2 / counts
+        for index, at in np.argwhere((squares - means**2 <= 1e-12 * squares) & (self._counts >= 10)):
+            (given, level), cells = self._levels[index], self._values[self._seen[:, at], at]
+            value = float(self._values[np.argmax(self._in_level[:, index] * self._seen[:, at]), at])
+            evidence = counts[index, at] * np.log(np.mean(cells == value))
+            if given != at and evidence < self._surprise:
+                found.append((evidence, self._columns[given].name, level, self._columns[at].name, value))
+        return [
+            Forced(given=given, level=level, column=name, value=value)
+            for _, given, level, name, value in sorted(found)[:_MOST]
+        ]
+
+
+def _breaks(
+    rule: Identity | Order | Forced, values: Floats, place: dict[str, int], spread: dict[str, float]
+) -> Bools:
+    if isinstance(rule, Order):
+        return values[:, place[rule.low]] > values[:, place[rule.high]]
+    if isinstance(rule, Forced):
+        differs = np.abs(values[:, place[rule.column]] - rule.value) > 0
+        return np.asarray(differs & (values[:, place[rule.given]] == rule.level))
+    gap = values[:, [place[name] for name in rule.columns]] @ np.array(rule.weights) - rule.total
+    return np.asarray(np.abs(gap) > 10 * EXACT * spread[rule.columns[0]])
