@@ -51,8 +51,13 @@ class Cohort:
 
 
 def from_case(case: Case) -> Cohort:
-    """The complete rows of the well observed columns that say most of the outcome. The most skewed go absent."""
-    known = case.known.clip(case.known.quantile(0.005, interpolation="nearest"), case.known.quantile(0.995, interpolation="nearest"), axis=1)
+    """The complete rows of the well observed columns that say most of the outcome. The most skewed go
+    absent."""
+    known = case.known.clip(
+        case.known.quantile(0.005, interpolation="nearest"),
+        case.known.quantile(0.995, interpolation="nearest"),
+        axis=1,
+    )
     observed = known.notna().mean()
     ranks = prepared(known.loc[:, observed >= min(0.9, observed.nlargest(_PREDICTORS).min())].rank())[0]
     chosen: list[str] = []
@@ -60,11 +65,14 @@ def from_case(case: Case) -> Cohort:
         if len(chosen) < _PREDICTORS and all(abs(ranks[name].corr(ranks[other])) < 0.7 for other in chosen):
             chosen.append(name)
     population = known[chosen].assign(**{OUTCOME: case.outcome * 1}).dropna()
-    return Cohort(case.name, (population,) * len(SITES), tuple(population[chosen].skew().abs().nlargest(_ABSENT).index))
+    return Cohort(
+        case.name, (population,) * len(SITES), tuple(population[chosen].skew().abs().nlargest(_ABSENT).index)
+    )
 
 
 def shifted_sites() -> Cohort:
-    """Synthetic. Every latent mean is half a standard deviation higher at the second site, and lower at the third."""
+    """Synthetic. Every latent mean is half a standard deviation higher at the second site, and lower at the
+    third."""
     random, populations, rows = np.random.default_rng(0), [], 200_000
     for shift in (0.0, 0.5, -0.5):
         z = 0.55 * random.standard_normal((rows, 1)) + 0.835 * random.standard_normal((rows, 6)) + shift
@@ -80,4 +88,6 @@ def shifted_sites() -> Cohort:
         )
         score = table @ np.array([0.03, 0.01, 0.3, 0.3, 0.5, 0.05]) - 5
         populations.append(table.assign(**{OUTCOME: (random.random(rows) < expit(score)) * 1}))
-    return Cohort("synthetic, shifted sites", tuple(populations), ("marker", "smoker", "drinks"), intercepts=True)
+    return Cohort(
+        "synthetic, shifted sites", tuple(populations), ("marker", "smoker", "drinks"), intercepts=True
+    )

@@ -34,8 +34,17 @@ def run(trials: Trials, report: Report, cases: Sequence[Case]) -> None:
             sample = trials.repeat(cohort, method, partial(trial, cohort, truth, method), count)
             covered = [sample.mean(f"covered {name}") for name in cohort.predictors]
             slopes = ", ".join(f"{sample.mean(f'ratio {name}'):.2f}" for name in cohort.absent)
-            rows.append([cohort.name, method, sample.count, f"{np.mean(covered):.1%}", f"{min(covered):.1%}", slopes])
-    headings = ["Population", "Method", "Replicates", "Mean coverage", "Worst term", "Absent predictors' slopes over the truth"]
+            rows.append(
+                [cohort.name, method, sample.count, f"{np.mean(covered):.1%}", f"{min(covered):.1%}", slopes]
+            )
+    headings = [
+        "Population",
+        "Method",
+        "Replicates",
+        "Mean coverage",
+        "Worst term",
+        "Absent predictors' slopes over the truth",
+    ]
     report.table("Pooled 95% intervals of a logistic model", headings, rows)
     found = {
         (case.name, method): trials.once(case.name, f"draws, {method}", partial(likeness, case, epsilon))
@@ -43,30 +52,45 @@ def run(trials: Trials, report: Report, cases: Sequence[Case]) -> None:
         for method, epsilon in EPSILONS.items()
     }
     rows = [[*key, f"{each['distance']:.3f}", f"{each['outside']:.2%}"] for key, each in found.items()]
-    report.table("One draw against the hidden values", ["Case", "Study", "Mean KS distance", "Outside the range"], rows)
+    report.table(
+        "One draw against the hidden values", ["Case", "Study", "Mean KS distance", "Outside the range"], rows
+    )
 
 
 def trial(cohort: Cohort, truth: Floats, method: str, random: np.random.Generator) -> Measures:
     sites = cohort.sample(random)
     if method == MICE:
         stacked = pd.concat(sites.values()).drop(columns="id")
-        drawn = [[table[at * SITE_ROWS : (at + 1) * SITE_ROWS] for at in range(len(SITES))] for table in mice(stacked, _DRAWS)]
+        drawn = [
+            [table[at * SITE_ROWS : (at + 1) * SITE_ROWS] for at in range(len(SITES))]
+            for table in mice(stacked, _DRAWS)
+        ]
     else:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", MacomssWarning)
-            imputer = Imputer(id="id", epsilon=EPSILONS[method], seed=int(random.integers(1 << 30))).fit(sites)
+            imputer = Imputer(id="id", epsilon=EPSILONS[method], seed=int(random.integers(1 << 30))).fit(
+                sites
+            )
             others = (imputer.draws(sites[site], _DRAWS, site=site) for site in SITES[1:])
             drawn = [[sites[SITES[0]], *tables] for tables in zip(*others, strict=True)]
     pooled = pool(*zip(*map(cohort.fit, drawn), strict=True))
     figures = {"covered": (pooled.lower <= truth) & (truth <= pooled.upper), "ratio": pooled.estimate / truth}
-    return {f"{kind} {name}": values[at] for kind, values in figures.items() for at, name in enumerate(cohort.predictors)}
+    return {
+        f"{kind} {name}": values[at]
+        for kind, values in figures.items()
+        for at, name in enumerate(cohort.predictors)
+    }
 
 
 def mice(table: pd.DataFrame, draws: int) -> list[pd.DataFrame]:
     with tempfile.TemporaryDirectory() as folder:
         given, made = Path(folder, "in.csv"), Path(folder, "out.csv")
         table.to_csv(given, index=False)
-        subprocess.run(["Rscript", Path(__file__).with_name("mice.R"), given, made, str(draws)], check=True, capture_output=True)
+        subprocess.run(
+            ["Rscript", Path(__file__).with_name("mice.R"), given, made, str(draws)],
+            check=True,
+            capture_output=True,
+        )
         return [rows for _, rows in pd.read_csv(made).groupby(".imp")]
 
 
@@ -76,7 +100,13 @@ def likeness(case: Case, epsilon: float | None) -> Measures:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MacomssWarning)
         (tables,) = fit.imputer.draws({site: table.reset_index() for site, table in case.sites.items()}, 1)
-    drawn = case.stacked({site: table.set_index(case.id) for site, table in tables.items()}).where(case.hidden.notna())
-    distances = [ks_2samp(drawn[name].dropna(), case.hidden[name].dropna(), method="asymp").statistic for name in drawn if drawn[name].count() >= _FEWEST_CELLS]
+    drawn = case.stacked({site: table.set_index(case.id) for site, table in tables.items()}).where(
+        case.hidden.notna()
+    )
+    distances = [
+        ks_2samp(drawn[name].dropna(), case.hidden[name].dropna(), method="asymp").statistic
+        for name in drawn
+        if drawn[name].count() >= _FEWEST_CELLS
+    ]
     outside = (drawn < case.held.min()) | (drawn > case.held.max())
     return {"distance": np.mean(distances), "outside": outside.sum().sum() / drawn.count().sum()}

@@ -1,7 +1,7 @@
 """A run's result, the same for every site. Only a private run's protects the patients behind it."""
 
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 from pydantic import model_validator
 
@@ -68,6 +68,11 @@ class Model(Frozen):
             mean=fitted.mean[features.places], covariance=to_packed(fitted.matrix(features.places))
         )
         return Within.of(features, own, pair_rows(self.layout, self.observed, self.pattern_rows))
+
+    @cached_property
+    def workings(self) -> dict[object, Any]:
+        """What is slow to work out from the model, kept while it is in memory."""
+        return {}
 
     def to_bytes(self) -> bytes:
         """In format 1 if it needs no more, since an agent of the first release reads no other."""

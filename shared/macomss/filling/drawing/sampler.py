@@ -17,6 +17,8 @@ from scipy.special import ndtri, softmax
 from macomss.columns.names import match
 from macomss.columns.placement import Placement
 from macomss.columns.table import LocalColumn, text_key
+from macomss.filling.drawing import matching
+from macomss.filling.drawing.matching import Correction
 from macomss.filling.drawing.parameters import redraw_factor, redraw_gaussian
 from macomss.filling.drawing.support import Support, tilted
 from macomss.model.model import Model
@@ -44,7 +46,7 @@ class Setting:
 
 
 class Sampler(ABC):
-    """Its parameters are the same at every site. Its noise is each row's own."""
+    """Its parameters are the same at every site. Its noise is each row's own. Number 0 has the estimates."""
 
     def __init__(self, model: Model, setting: Setting, number: int, features: Features) -> None:
         layout, encoding, seed = model.layout, model.encoding, model.summary.options.seed
@@ -61,7 +63,7 @@ class Sampler(ABC):
         self._values, self._local = support.values[:, self._targets], setting.local[self._targets]
         names = np.array([text_key(name) for name in layout.names], np.uint64)
         chosen = Support(self._values, support.counts[:, self._targets], self._sizes)
-        self._weights = chosen.redrawn(names, text_key(f"{seed}/{number}"))
+        self._weights = chosen.redrawn(names, text_key(f"{seed}/{number}")) if number else chosen.weights
 
         everything = Placement(layout, setting.columns)
         z, seen = np.zeros((2, len(self._values), layout.width))
@@ -108,16 +110,27 @@ class Sampler(ABC):
 class _Joint(Sampler):
     """From a full covariance: a row's own blanks, then the columns that the table lacks."""
 
-    def __init__(self, model: Model, setting: Setting, number: int, within: Within) -> None:
+    def __init__(
+        self,
+        model: Model,
+        setting: Setting,
+        number: int,
+        within: Within,
+        correction: Correction | None = None,
+    ) -> None:
         super().__init__(model, setting, number, within.features)
-        fit = redraw_gaussian(within.fit, from_packed(within.pairs) + 2.0, self._random)
+        fit = (
+            redraw_gaussian(within.fit, from_packed(within.pairs) + 2.0, self._random)
+            if number
+            else within.fit
+        )
         self._features = within.features.at(model.encoding, self._placement.places)
         own, level = self._features.own, fit.mean.copy()
         if setting.level is not None:
             shift, information = setting.level
             here = np.flatnonzero(information)
             noise = np.random.default_rng(self._salt).standard_normal(len(here)) / np.sqrt(information[here])
-            moved = (within.fit.mean + shift - fit.mean)[here] + noise
+            moved = (within.fit.mean + shift - fit.mean)[here] + noise * bool(number)
             others = fit.at(here)
             level[here] += moved
             level[others.absent] += moved @ others.regression
@@ -126,17 +139,58 @@ class _Joint(Sampler):
         self._own_terms, self._absent_terms = (
             np.ascontiguousarray((self._terms - level).T[at]) for at in (own, self._given.absent)
         )
-        self._root = np.ascontiguousarray(np.linalg.cholesky(np.linalg.inv(self._given.residual)))
-        np.fill_diagonal(self._root, 1 / np.diag(self._root))
+        self._regression, residual = np.pad(self._given.regression, [(1, 0), (0, 0)]), self._given.residual
+        if correction:
+            self._regression += correction.means
+            residual = correction.spread @ residual @ correction.spread.T
+        self._root = _precision_root(residual)
 
     def _pick(self, z: Floats, seen: Bools, keys: Keys, shares: Floats, picks: Ints) -> None:
-        given, common = self._given, (self._prior, self._sizes, shares, picks)
         x, seen = self._features.of(z, seen)
-        x = (x - self._level) * seen
+        x = self._own_blanks((x - self._level) * seen, seen, shares, picks)
+        self._absent(self._regression[0] + x @ self._regression[1:], self._root, shares, picks)
+
+    def _own_blanks(self, x: Floats, seen: Bools, shares: Floats, picks: Ints) -> Floats:
+        precision, owner = self._given.precision, self._owner[self._given.places]
         pick_blanks(
-            x, seen, x @ given.precision, given.precision, self._owner[given.places], self._own_terms, *common
+            x, seen, x @ precision, precision, owner, self._own_terms, self._prior, self._sizes, shares, picks
         )
-        pick_absent(x @ given.regression, self._root, self._owner[given.absent], self._absent_terms, *common)
+        return x
+
+    def _absent(self, means: Floats, root: Floats, shares: Floats, picks: Ints) -> Floats:
+        pick_absent(
+            means,
+            root,
+            self._owner[self._given.absent],
+            self._absent_terms,
+            self._prior,
+            self._sizes,
+            shares,
+            picks,
+        )
+        return means
+
+    def correction(self) -> Correction | None:
+        own, absent = self._given.regression.shape
+        if not (0 < absent <= matching.MOST_ABSENT and 0 < own <= matching.MOST_OWN):
+            return None
+        random, picks = np.random.default_rng(0), np.zeros((matching.ROWS, len(self._sizes)), np.int64)
+        blank = np.zeros((matching.ROWS, own))
+        x = self._own_blanks(blank, blank > 0, random.random(picks.shape), picks)
+        return matching.find_correction(
+            x,
+            self._given.regression,
+            self._given.residual,
+            lambda means, residual: self._absent(
+                means, _precision_root(residual), random.random(picks.shape), picks
+            ),
+        )
+
+
+def _precision_root(covariance: Floats) -> Floats:
+    root = np.ascontiguousarray(np.linalg.cholesky(np.linalg.inv(covariance)))
+    np.fill_diagonal(root, 1 / np.diag(root))
+    return root
 
 
 class _Apart(Sampler):
@@ -195,7 +249,14 @@ class _Apart(Sampler):
 def sampler_for(model: Model, setting: Setting, number: int) -> Sampler | None:
     """None if every column of the model is constant."""
     if model.relations:
-        return _Joint(model, setting, number, model.relations)
+        key = (
+            setting.site,
+            frozenset(column.name for column in setting.columns[: setting.own]),
+            setting.local.any(),
+        )
+        if key not in model.workings:
+            model.workings[key] = _Joint(model, setting, 0, model.relations).correction()
+        return _Joint(model, setting, number, model.relations, model.workings[key])
     fit = model.fit.predictor
     return (
         _Apart(model, setting, number, fit)

@@ -29,12 +29,16 @@ class Support:
             values[: sizes[at], at], counts[: sizes[at], at] = each.values, each.shares * max(cells[at], 1.0)
         return cls(values, counts, sizes)
 
+    @property
+    def weights(self) -> Floats:
+        return np.asarray(np.log(np.maximum(self.counts, 1e-300)))
+
     def redrawn(self, names: Keys, salt: int) -> Floats:
         """Log weights from a Bayesian bootstrap. The gamma variates are Wilson and Hilferty's."""
         normal = ndtri(uniforms(names, np.uint64(salt), len(self.values))).T
         shape = np.maximum(self.counts, 1.0)
         root = np.maximum(1 - 1 / (9 * shape) + normal / (3 * np.sqrt(shape)), 0.1)
-        return np.asarray(np.log(np.maximum(self.counts, 1e-300)) + 3 * np.log(root))
+        return np.asarray(self.weights + 3 * np.log(root))
 
 
 def tilted(weights: Floats, terms: Floats, means: Floats) -> Floats:
