@@ -17,20 +17,6 @@ from tests.support.paths import ROOT
 PAPER = "--method macomss --weights stacked --raw-scale --denoise --fill expected --id row"
 
 
-@pytest.fixture
-def impute(monkeypatch, tmp_path):
-    """Runs the command in `tmp_path`, and returns its error message, or 0."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["macomss", "impute", "--out", "out", *map(str, arguments)])
-        with pytest.raises(SystemExit) as stopped:
-            main()
-        return stopped.value.code
-
-    return run
-
-
 @pytest.mark.parametrize("case", ["tall", "wide", "noisy"])
 def test_it_reproduces_the_authors_program(impute, case):
     folder = ROOT / "tests" / "data" / "reference" / case

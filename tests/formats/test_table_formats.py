@@ -29,7 +29,7 @@ def test_a_stored_snapshot_gives_its_numbers_and_can_be_completed(tmp_path):
 def test_a_stored_schema_reads_the_snapshots_own_rows_as_it_did(tmp_path):
     stored = Snapshot(SAMPLES / "snapshot-v1")
     again = open_table([stored], load_schema(SAMPLES / "schema-v1.toml"), folder=tmp_path, name="south")
-    assert (meaning(again), again.digest) == (MEANING, stored.digest)
+    assert (meaning(again), again.rows) == (MEANING, stored.rows)
 
 
 def test_the_schemas_in_the_manual_are_valid():

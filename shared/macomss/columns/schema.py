@@ -9,7 +9,6 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, model_validator
 
-from macomss.columns.expression import parsed
 from macomss.columns.names import fold, match
 from macomss.errors import FormatError, InputError
 from macomss.options import MAX_COLUMNS, MAX_SITES, Frozen, added
@@ -39,6 +38,8 @@ Texts = Annotated[tuple[Text, ...], Field(max_length=MAX_COLUMNS), BeforeValidat
 
 
 def _as_formula(text: str) -> str:
+    from macomss.columns.expression import parsed  # it brings NumPy, which `--help` does without
+
     parsed(text)
     return text
 

@@ -1,5 +1,6 @@
 """A run's results in words: the trust report, and the warnings that go with it."""
 
+from macomss.model.within import Within
 from collections.abc import Iterator, Sequence
 from math import isnan
 
@@ -30,6 +31,7 @@ _PRIVATE_NOTE = (
     "In a private study, each site scores the columns that it has and keeps those scores. The scores of "
     "absent columns are noisy."
 )
+_SHARP = 0.5  # a correlation
 
 
 def summarise(
@@ -73,11 +75,25 @@ def summarise(
 
 def _draws_caveat(facts: Facts, outcome: Outcome) -> str | None:
     kind = outcome.fit.predictor.kind
+    if outcome.within and (names := _nearly_defining(facts, outcome.within)):
+        return (
+            f"Some sites lack {listed(names)}, which is skewed and comes close to deciding a binary column. Draws "
+            "follow so sharp a relation only roughly, so check a model of that column at the sites that have both."
+        )
     if outcome.sampling or outcome.within or (kind == "gaussian" and facts.supports_covariance):
         return None
     if kind == "macomss":
         return "MACOMSS has no likelihood, so its draws are only fills plus noise. Use auto for inference."
     return "The draws come from a shrunken or low-rank model, which pulls regression coefficients toward 0."
+
+
+def _nearly_defining(facts: Facts, within: Within) -> list[str]:
+    layout, places = facts.layout, within.features.places
+    covariance = within.fit.matrix(np.arange(len(places)))
+    strong = covariance**2 > _SHARP**2 * np.outer(np.diag(covariance), np.diag(covariance))
+    binary = np.array([column.type == "binary" for column in facts.columns])[layout.owner[places]]
+    suspect = (facts.encoding.offset > 0) & ~layout.patterns.all(axis=0)
+    return [layout.names[at] for at in np.unique(layout.owner[places[suspect[places] & strong[:, binary].any(axis=1)]])]
 
 
 def _verdict(error: float | None) -> Verdict:

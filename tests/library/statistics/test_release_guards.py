@@ -45,7 +45,7 @@ def test_every_statistic_has_the_shape_and_the_contributors_that_it_declares():
     asked = {
         name for sketch in (False, True) for r, _ in run(tables, sketch=sketch)[0] for name in r.statistics
     }
-    assert len(asked) == 13
+    assert len(asked) == 15
 
 
 def test_a_pair_that_few_rows_share_is_left_out_of_every_gram_matrix():
@@ -54,7 +54,7 @@ def test_a_pair_that_few_rows_share_is_left_out_of_every_gram_matrix():
     tables = {"a": table(y[::2]), "b": table(y[1::2])}
     for k, hidden in ((1, False), (10, True)):
         _, totals = run(tables, k=k, method="macomss")[0][3]
-        grams = [from_packed(packed) for packed in totals.values()]
+        grams = [from_packed(packed) for name, packed in totals.items() if "/gram/" in name]
         assert all(gram[0, 1] == 0 for gram in grams) == hidden
         assert all(gram[0, 2] != 0 for gram in grams)
 
@@ -84,7 +84,7 @@ def test_a_column_with_few_carriers_is_kept_out_of_subsets_but_not_out_of_the_mo
 def test_a_site_too_small_to_split_joins_only_the_sums_over_all_rows():
     _, y = low_rank(330, 5)
     rounds, model, _ = run({"big": table(y[:300]), "small": table(y[300:])}, method="gaussian")
-    rows = [t[f"0/{r.statistics[0]}/sums"][0] for r, t in rounds if r.statistics == ("expected gram",)]
+    rows = [t[f"0/{r.statistics[0]}/sums"][0] for r, t in rounds if r.statistics[0] == "expected gram"]
     assert max(count for count in rows if count != 330) <= 300
     assert rows[-1] == model.summary.rows == 330
 
@@ -160,3 +160,18 @@ def test_a_request_with_a_nan_is_refused():
     request.questions[0].centre[0] = np.nan
     with pytest.raises(FormatError, match="finite"):
         Request.from_bytes(request.to_bytes())
+
+
+def test_no_bin_of_a_sites_histogram_holds_fewer_than_k_cells():
+    _, y = low_rank(600, 4)
+    y[:, 0], y[:, 1] = np.exp(y[:, 0]), np.maximum(y[:, 1], 0)
+    rounds, _, _ = run({"a": table(y[:300]), "b": table(y[300:], [2, 3])}, k=15)
+    ((counts, sums),) = (
+        [total for name, total in totals.items() if "/histograms/" in name][:2]
+        for request, totals in rounds
+        if "histograms" in request.statistics
+    )
+    assert counts[counts > 0].min() >= 15
+    assert not sums[counts == 0].any()
+    assert counts[:, 0].sum() == np.isfinite(y[:300, 0]).sum()
+    assert counts[-1, 1] == (y[:300, 1] == 0).sum()

@@ -244,6 +244,11 @@ class _Apart(Sampler):
         pick_apart(
             means, variances, wanted, self._owner, self._by_feature, self._prior, self._sizes, shares, picks
         )
+        if isinstance(fit, Schur):
+            # Its variances are too rough to weigh a rare code by, but its fill of a binary column is a chance.
+            two = np.flatnonzero((self._sizes == 2)[self._owner] & (np.bincount(self._owner) == 1)[self._owner])
+            chance = (means[:, two] - self._terms[0, two]) / (self._terms[min(1, len(self._terms) - 1), two] - self._terms[0, two] + 1e-300)
+            picks[:, self._owner[two]] = shares[:, self._owner[two]] < chance
 
 
 def sampler_for(model: Model, setting: Setting, number: int) -> Sampler | None:

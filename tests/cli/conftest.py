@@ -1,0 +1,21 @@
+import sys
+
+import pytest
+
+from macomss_cli.main import main
+
+
+@pytest.fixture
+def impute(monkeypatch, tmp_path):
+    """Runs the command in `tmp_path`, and returns its error message, or 0."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["macomss", "impute", "--out", "out", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stopped:
+            main()
+        return stopped.value.code
+
+    return run
+
+

@@ -1,0 +1,131 @@
+"""Rules between columns, found or declared. The tables are synthetic."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from macomss import Imputer, InputError, MacomssWarning
+from macomss.columns.expression import Operand, parsed
+from macomss.columns.schema import parse_schema
+from tests.support.matrices import fit, low_rank, table
+
+ROWS = 600
+
+
+def gappy(columns, share=0.2):
+    truth = pd.DataFrame(columns)
+    return truth, truth.mask(np.random.default_rng(1).random(truth.shape) < share)
+
+
+def outputs(data, **options):
+    imputer = Imputer(**options).fit(data)
+    return imputer, [imputer.transform(data), *imputer.draws(data, 3)]
+
+
+def test_overlapping_identities_hold_together():
+    random = np.random.default_rng(0)
+    a, b, c, d = np.round(np.exp(random.normal(1.5, 0.7, (4, ROWS))), 1)
+    _, data = gappy({"a": a, "b": b, "c": c, "d": d, "ab": a + b, "all": a + b + c, "mix": 2 * c - d + 100})
+    for done in outputs(data)[1]:
+        np.testing.assert_allclose(done.ab, done.a + done.b, atol=1e-6)
+        np.testing.assert_allclose(done["all"], done.ab + done.c, atol=1e-6)
+        np.testing.assert_allclose(done.mix, 2 * done.c - done.d + 100, atol=1e-6)
+        assert (done[["a", "b", "c", "d"]] >= 0).mean(axis=None) > 0.998
+
+
+def test_one_column_stays_below_another():
+    random = np.random.default_rng(0)
+    age = random.integers(20, 90, ROWS)
+    _, data = gappy({"age": age, "onset": np.round(age * random.uniform(0.3, 1, ROWS), 1), "other": random.normal(size=ROWS)})
+    for done in outputs(data)[1]:
+        assert (done.onset <= done.age).all()
+        assert (done.age % 1 == 0).all()
+
+
+def test_a_measured_value_rules_out_the_level_that_forces_another():
+    random = np.random.default_rng(0)
+    smoker = random.random(ROWS) < 0.3
+    _, data = gappy({"smoker": np.where(smoker, "yes", "no"), "packs": smoker * random.gamma(1, 9, ROWS), "age": random.normal(size=ROWS)})
+    for done in outputs(data)[1]:
+        assert not done.packs[done.smoker == "no"].any()
+
+
+def test_no_rule_is_found_in_columns_that_have_none_and_none_enters_the_shared_model():
+    _, y = low_rank(ROWS, 30)
+    y[:, :10] = y[:, :10] > 1
+    assert fit({"a": table(y)})["a"].rules is None
+    y[:, 29] = y[:, 27] + y[:, 28]
+    local = fit({"a": table(y[:300]), "b": table(y[300:], range(20))})["a"]
+    assert len(local.rules.identities) == 1
+    shared = local.model.to_bytes()
+    assert b"identities" not in shared
+    assert not any(np.float64(value).tobytes() in shared for value in y[:300, 10:].ravel() if value == value)
+    assert np.float64(np.nanmax(y[:300, 29])).tobytes() in local.to_bytes()
+
+
+def test_a_derived_column_follows_its_formula_in_both_directions():
+    random = np.random.default_rng(0)
+    height, weight = np.round(random.normal(170, 9, ROWS)), np.round(random.normal(78, 12, ROWS), 1)
+    _, data = gappy({"height cm": height, "weight": weight, "bmi": np.round(weight / (height / 100) ** 2, 1)})
+    schema = {"columns": {"bmi": {"derived": "weight / (`height cm` / 100)^2"}, "heavy": {"derived": "bmi >= 30"}}}
+    for done in outputs(data, schema=schema)[1]:
+        assert ((done.bmi - done.weight / (done["height cm"] / 100) ** 2).abs() < 0.25).mean() > 0.995
+        assert (done.heavy == (done.bmi >= 30)).all()
+
+
+@pytest.mark.parametrize("keep", [(), "sex"])
+def test_a_condition_holds_where_its_column_is_filled_or_kept(keep):
+    random = np.random.default_rng(0)
+    female = random.random(ROWS) < 0.5
+    truth, data = gappy({"sex": np.where(female, "F", "M"), "age": random.normal(size=ROWS), "births": np.where(female, random.poisson(2, ROWS), np.nan)})
+    data["sex"] = truth.sex if keep else data.sex
+    for done in outputs(data, keep=keep, schema={"columns": {"births": {"applies_when": "sex == 'f'"}}})[1]:
+        assert done.births.notna().equals(done.sex == "F")
+
+
+@pytest.mark.parametrize(
+    ("formula", "notice"),
+    [({"applies_when": "sex == 'female'"}, "where its applies_when is false"), ({"applies_when": "gender == 'F'"}, "name 'gender'"), ({"derived": "age * 100"}, "often differ")],
+)
+def test_a_mistyped_formula_draws_a_notice(formula, notice):
+    random = np.random.default_rng(0)
+    _, data = gappy({"sex": random.choice(["F", "M"], 100), "age": random.normal(size=100), "x": random.normal(size=100)})
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", MacomssWarning)
+        Imputer(schema={"columns": {"x": formula}}).fit(data)
+    assert any(notice in str(each.message) for each in caught)
+
+
+def test_formulas_in_a_circle_are_refused():
+    data = pd.DataFrame(low_rank(50, 3)[1], columns=list("abc"))
+    with pytest.raises(InputError, match="in a circle"):
+        Imputer(schema={"columns": {"a": {"derived": "b + 1"}, "b": {"derived": "a - 1"}}}).fit_transform(data)
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["__import__('os').system('true')", "a.b", "[a for a in b]", "a[0]", "lambda: 1", "f(a)", "a if b else c", "", "(" * 500 + "a" + ")" * 500, "-" * 1500 + "a", "a+" * 2000 + "a", "log(a, 2)"],
+    ids=lambda text: text[:20],
+)
+def test_a_formula_is_never_code(text):
+    with pytest.raises(InputError, match=r"columns\.x\.derived"):
+        parse_schema({"columns": {"x": {"derived": text}}}, origin="The schema")
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("a > 1 or s = 'no'", [1, 1, np.nan]),
+        ("a > 5 and s == 'yes'", [0, 0, np.nan]),
+        ("not a in (1, 3)", [0, 1, np.nan]),
+        ("s != 'No' and blank(a)", [0, 0, 1]),
+        ("-a^2 + max(a, 1.5) / 0.5", [2, 0, np.nan]),
+        ("1 / (a - 1) + 9^9^9 * 0", [np.nan] * 3),
+        ("where(0 < a <= 1, round(2.5), s)", [3, 1, np.nan]),
+    ],
+)
+def test_a_blank_makes_a_result_unknown_unless_the_rest_settles_it(text, expected):
+    columns = {"a": Operand(np.array([1, 2, np.nan])), "s": Operand(np.array([0.0, 1, 1]), ("no", "yes"))}
+    np.testing.assert_array_equal(parsed(text).of(columns.get, 3), expected)
