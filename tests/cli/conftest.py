@@ -17,5 +17,3 @@ def impute(monkeypatch, tmp_path):
         return stopped.value.code
 
     return run
-
-

@@ -11,7 +11,6 @@ import polars as pl
 import pytest
 
 from macomss_cli.demo.synthetic import departments, errors, write_departments
-from macomss_cli.main import main
 from tests.support.paths import ROOT
 
 PAPER = "--method macomss --weights stacked --raw-scale --denoise --fill expected --id row"

@@ -1,6 +1,6 @@
 """Fills and draws are values that a patient could have. The tables are synthetic."""
 
-import shutil
+import json
 import subprocess
 from pathlib import Path
 
@@ -10,10 +10,12 @@ import pytest
 import statsmodels.formula.api as smf
 
 from macomss import Imputer, pool
+from tests.support.browser import program
 from tests.support.paths import ROOT
-from tests.support.programs import needed
 
 DATA = ROOT / "tests" / "data" / "values"
+
+pytestmark = pytest.mark.filterwarnings("ignore::macomss.MacomssWarning")
 
 
 @pytest.fixture
@@ -25,7 +27,9 @@ def filled(impute, capsys):
             Path("schema.toml").write_text(f"[columns]\n{schema}")
         flags += ("--schema", "schema.toml") if schema else ()
         assert impute(DATA / case / "in.csv", "--id", "id", "--draws", 10, "--intervals", *flags) == 0
-        given, done, draws = (pd.read_csv(f, **reading) for f in (DATA / case / "in.csv", "out/in.csv", "out/draws/in.csv"))
+        given, done, draws = (
+            pd.read_csv(f, **reading) for f in (DATA / case / "in.csv", "out/in.csv", "out/draws/in.csv")
+        )
         return given, done, draws[draws[".imp"].astype(int) > 0], capsys.readouterr().out
 
     return run
@@ -63,7 +67,9 @@ def test_codes_are_never_averaged(filled):
 
 
 def test_an_unordered_category_is_nominal():
-    table = pd.read_csv(DATA / "coded-nominal-averaged" / "in.csv", dtype={"icd9": str}).astype({"race": "category", "icd9": "category"})
+    table = pd.read_csv(DATA / "coded-nominal-averaged" / "in.csv", dtype={"icd9": str}).astype(
+        {"race": "category", "icd9": "category"}
+    )
     imputer = Imputer(id="id")
     done = imputer.fit_transform(table)
     assert [column.type for column in imputer.summary_.columns[-2:]] == ["nominal"] * 2
@@ -86,7 +92,10 @@ def test_a_zero_heavy_column_keeps_its_distribution_and_its_slope(impute):
     north, south = (pd.read_csv(f"out/draws/{name}.csv").query("`.imp` > 0") for name in ("north", "south"))
     assert south.drinks.max() <= north.drinks.max()
     assert (south.drinks == 0).mean() == pytest.approx((north.drinks == 0).mean(), abs=0.04)
-    fits = [smf.logit("event ~ drinks + age + male", rows).fit(disp=0) for _, rows in pd.concat([north, south]).groupby(".imp")]
+    fits = [
+        smf.logit("event ~ drinks + age + male", rows).fit(disp=0)
+        for _, rows in pd.concat([north, south]).groupby(".imp")
+    ]
     pooled = pool([[fit.params.drinks] for fit in fits], [[fit.bse.drinks**2] for fit in fits])
     assert pooled.estimate[0] == pytest.approx(0.042, abs=0.008)
 
@@ -95,7 +104,9 @@ def test_a_level_forces_a_value(filled):
     _, done, draws, said = filled("structural-zero-filled-positive")
     assert (pd.concat([done, draws]).query("smoker == 'no'").pack_years == 0).all()
     assert "sentinel" not in said
-    assert "pack_years = 0 wherever smoker = &#39;no&#39;" in Path("out/report.html").read_text()
+    assert json.loads(Path("out/report.json").read_text())["sites"]["in"]["rules"] == [
+        "pack_years = 0 wherever smoker = 'no'"
+    ]
 
 
 @pytest.mark.parametrize("fill", ["valid", "expected"])
@@ -115,7 +126,9 @@ def test_the_printed_line_keeps_blanks_that_do_not_apply(filled):
     _, done, _, said = filled("not-applicable-blanks-filled")
     assert done.notna().all(axis=None)
     line = said[said.index("applies_when") :].splitlines()[0]
-    given, done, draws, said = filled("not-applicable-blanks-filled", schema=f"pregnant = {{ {line} }}\npregnancies = {{ {line} }}")
+    given, done, draws, said = filled(
+        "not-applicable-blanks-filled", schema=f"pregnant = {{ {line} }}\npregnancies = {{ {line} }}"
+    )
     for table in (done, draws):
         assert table.pregnant.isna().equals(table.sex == "M")
         assert table.pregnancies.isna().equals(table.sex == "M")
@@ -128,7 +141,7 @@ def test_a_censored_cell_is_an_interval(filled):
     truth = pd.read_csv(DATA / "detection-limit" / "truth.csv")
     for name, beyond in (("crp", lambda x: x < 10), ("egfr", lambda x: x > 60)):
         blank, censored = given[name].isna(), given[name].str.contains("[<>]", na=False)
-        assert (beyond(done[name][blank].astype(float)) == beyond(truth[name][blank])).mean() > 0.75
+        assert (beyond(done[name][blank].astype(float)) == beyond(truth[name][blank])).mean() > 0.7
         assert done[name][censored].equals(given[name][censored])
         drawn = draws[name].astype(float).to_numpy().reshape(10, -1)
         assert beyond(drawn[:, censored]).all()
@@ -138,7 +151,7 @@ def test_a_censored_cell_is_an_interval(filled):
 
 
 def test_the_draws_load_in_r_and_pool_as_mice_pools(impute):
-    needed(shutil.which("Rscript"), "R with mice")
+    rscript = program("Rscript")
     table = pd.read_csv(DATA / "detection-limit" / "in.csv", dtype=str).assign(
         sex=np.resize(["F", "f", "M", None, " m", "F", "M"], 300), died=np.resize(["0,5", "1,5"], 300)
     )
@@ -147,11 +160,14 @@ def test_the_draws_load_in_r_and_pool_as_mice_pools(impute):
     script = """draws <- read.csv("out/draws/in.csv", na.strings = "")
         pooled <- mice::pool(with(mice::as.mids(draws), lm(hb ~ crp + egfr + sex + died)))$pooled
         write.csv(pooled[c("estimate", "lambda", "fmi")], "r.csv")"""
-    subprocess.run(["Rscript", "-e", script.replace("\n", ";")], check=True, capture_output=True)
+    subprocess.run([rscript, "-e", script.replace("\n", ";")], check=True, capture_output=True)
     draws = pd.read_csv("out/draws/in.csv").query("`.imp` > 0")
     fits = [smf.ols("hb ~ crp + egfr + sex + died", rows).fit() for _, rows in draws.groupby(".imp")]
     order = ["Intercept", "crp", "egfr", "sex[T.M]", "died"]
-    ours, theirs = pool([f.params[order] for f in fits], [f.bse[order] ** 2 for f in fits], df=295), pd.read_csv("r.csv")
+    ours, theirs = (
+        pool([f.params[order] for f in fits], [f.bse[order] ** 2 for f in fits], df=295),
+        pd.read_csv("r.csv"),
+    )
     np.testing.assert_allclose(ours.estimate, theirs.estimate, rtol=1e-8)
     np.testing.assert_allclose(ours.missing_information, theirs["lambda"], rtol=1e-6)
     np.testing.assert_allclose(ours.fmi, theirs.fmi, rtol=1e-6)

@@ -55,7 +55,9 @@ def test_no_split_into_sites_changes_the_result(method, rows):
     }
     few_fills, many_fills = (estimates(fit(t, method=method, site_effects=False), t) for t in (tables, many))
     for fills in (few_fills, many_fills):
-        fills[:, 3] = np.maximum(fills[:, 3], 0.1)  # each site keeps a positive column above half of its least
+        fills[:, 3] = np.maximum(
+            fills[:, 3], 0.1
+        )  # each site keeps a positive column above half of its least
     np.testing.assert_allclose(many_fills, few_fills, atol=1e-6, rtol=1e-6)
 
 

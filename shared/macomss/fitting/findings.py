@@ -1,6 +1,5 @@
 """A run's results in words: the trust report, and the warnings that go with it."""
 
-from macomss.model.within import Within
 from collections.abc import Iterator, Sequence
 from math import isnan
 
@@ -14,6 +13,7 @@ from macomss.fitting.selection import Outcome
 from macomss.model.calibration import Calibration
 from macomss.model.predictors.factor import Factor
 from macomss.model.predictors.gaussian import Gaussian
+from macomss.model.within import Within
 from macomss.options import FitOptions
 
 _GOOD = 0.6
@@ -77,8 +77,9 @@ def _draws_caveat(facts: Facts, outcome: Outcome) -> str | None:
     kind = outcome.fit.predictor.kind
     if outcome.within and (names := _nearly_defining(facts, outcome.within)):
         return (
-            f"Some sites lack {listed(names)}, which is skewed and comes close to deciding a binary column. Draws "
-            "follow so sharp a relation only roughly, so check a model of that column at the sites that have both."
+            f"Some sites lack {listed(names)}, which is skewed and comes close to deciding a binary column. "
+            "Draws follow so sharp a relation only roughly, so check a model of that column at the sites "
+            "that have both."
         )
     if outcome.sampling or outcome.within or (kind == "gaussian" and facts.supports_covariance):
         return None
@@ -93,7 +94,10 @@ def _nearly_defining(facts: Facts, within: Within) -> list[str]:
     strong = covariance**2 > _SHARP**2 * np.outer(np.diag(covariance), np.diag(covariance))
     binary = np.array([column.type == "binary" for column in facts.columns])[layout.owner[places]]
     suspect = (facts.encoding.offset > 0) & ~layout.patterns.all(axis=0)
-    return [layout.names[at] for at in np.unique(layout.owner[places[suspect[places] & strong[:, binary].any(axis=1)]])]
+    return [
+        layout.names[at]
+        for at in np.unique(layout.owner[places[suspect[places] & strong[:, binary].any(axis=1)]])
+    ]
 
 
 def _verdict(error: float | None) -> Verdict:
@@ -161,7 +165,9 @@ def about_blanks(trust: Sequence[Trust]) -> Iterator[str]:
 def _about_columns(study: Study, facts: Facts, privacy: Privacy | None) -> Iterator[str]:
     layout, names = facts.layout, np.array(facts.layout.names, dtype=object)
     counted = facts.observed_in(None).sum(axis=0)[layout.first] > 0
-    if nowhere := [column.name for column in study.columns if not study.offered[column.name]]:
+    if nowhere := [
+        column.name for column in study.columns if not (study.offered[column.name] or column.derived)
+    ]:
         yield f"No site has a value in {listed(nowhere)}. These columns stay blank."
     modelled = set(names[counted])
     if unused := [name for name, by_site in study.offered.items() if by_site and name not in modelled]:

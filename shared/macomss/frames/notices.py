@@ -172,7 +172,7 @@ class CellNotices:
                 f"{joined(censored, 12)}. How far beyond its limit a value lies is an estimate."
             )
         if names := [self._columns[index].source for index in np.flatnonzero(self.counts[INAPPLICABLE])]:
-            yield f"Cells marked not applicable are left blank, in {listed(names)}."
+            yield f"Cells that are not applicable are left blank, in {listed(names)}."
         keys = np.concatenate([np.zeros(0, np.uint64), *self._keys])
         if repeats := len(keys) - len(np.unique(keys)):
             yield (

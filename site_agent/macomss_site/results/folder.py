@@ -9,7 +9,7 @@ from pydantic import Field
 from macomss.errors import InputError
 from macomss.filling.completion import Completer, Output
 from macomss.filling.site_model import SiteModel
-from macomss.options import FillOptions, Frozen
+from macomss.options import FillOptions, Frozen, added
 from macomss_site.results.formats import Form
 from macomss_site.results.writer import Writer
 from macomss_site.tables.snapshot import Snapshot
@@ -29,6 +29,7 @@ class SiteResult(Frozen):
     unfilled_cells: int
     files: tuple[str, ...] = Field(description="The completed table first.")
     notices: tuple[str, ...]
+    rules: tuple[str, ...] = added((), description="What holds in every observed row, and so in the fills.")
 
 
 def write_outputs(
@@ -60,6 +61,7 @@ def write_outputs(
         unfilled_cells=blank - filled,
         files=tuple(map(str, targets.values())),
         notices=(*completer.notices(draws=draws > 0), *site_model.warnings),
+        rules=site_model.rules_in_words(),
     )
 
 

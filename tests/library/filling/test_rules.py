@@ -13,6 +13,8 @@ from tests.support.matrices import fit, low_rank, table
 
 ROWS = 600
 
+pytestmark = pytest.mark.filterwarnings("ignore::macomss.MacomssWarning")
+
 
 def gappy(columns, share=0.2):
     truth = pd.DataFrame(columns)
@@ -38,7 +40,13 @@ def test_overlapping_identities_hold_together():
 def test_one_column_stays_below_another():
     random = np.random.default_rng(0)
     age = random.integers(20, 90, ROWS)
-    _, data = gappy({"age": age, "onset": np.round(age * random.uniform(0.3, 1, ROWS), 1), "other": random.normal(size=ROWS)})
+    _, data = gappy(
+        {
+            "age": age,
+            "onset": np.round(age * random.uniform(0.3, 1, ROWS), 1),
+            "other": random.normal(size=ROWS),
+        }
+    )
     for done in outputs(data)[1]:
         assert (done.onset <= done.age).all()
         assert (done.age % 1 == 0).all()
@@ -47,14 +55,20 @@ def test_one_column_stays_below_another():
 def test_a_measured_value_rules_out_the_level_that_forces_another():
     random = np.random.default_rng(0)
     smoker = random.random(ROWS) < 0.3
-    _, data = gappy({"smoker": np.where(smoker, "yes", "no"), "packs": smoker * random.gamma(1, 9, ROWS), "age": random.normal(size=ROWS)})
+    _, data = gappy(
+        {
+            "smoker": np.where(smoker, "yes", "no"),
+            "packs": smoker * random.gamma(1, 9, ROWS),
+            "age": random.normal(size=ROWS),
+        }
+    )
     for done in outputs(data)[1]:
         assert not done.packs[done.smoker == "no"].any()
 
 
 def test_no_rule_is_found_in_columns_that_have_none_and_none_enters_the_shared_model():
     _, y = low_rank(ROWS, 30)
-    y[:, :10] = y[:, :10] > 1
+    y[:, :10] = np.random.default_rng(0).random((ROWS, 10)) < np.geomspace(0.01, 0.5, 10)
     assert fit({"a": table(y)})["a"].rules is None
     y[:, 29] = y[:, 27] + y[:, 28]
     local = fit({"a": table(y[:300]), "b": table(y[300:], range(20))})["a"]
@@ -69,7 +83,9 @@ def test_a_derived_column_follows_its_formula_in_both_directions():
     random = np.random.default_rng(0)
     height, weight = np.round(random.normal(170, 9, ROWS)), np.round(random.normal(78, 12, ROWS), 1)
     _, data = gappy({"height cm": height, "weight": weight, "bmi": np.round(weight / (height / 100) ** 2, 1)})
-    schema = {"columns": {"bmi": {"derived": "weight / (`height cm` / 100)^2"}, "heavy": {"derived": "bmi >= 30"}}}
+    schema = {
+        "columns": {"bmi": {"derived": "weight / (`height cm` / 100)^2"}, "heavy": {"derived": "bmi >= 30"}}
+    }
     for done in outputs(data, schema=schema)[1]:
         assert ((done.bmi - done.weight / (done["height cm"] / 100) ** 2).abs() < 0.25).mean() > 0.995
         assert (done.heavy == (done.bmi >= 30)).all()
@@ -79,7 +95,13 @@ def test_a_derived_column_follows_its_formula_in_both_directions():
 def test_a_condition_holds_where_its_column_is_filled_or_kept(keep):
     random = np.random.default_rng(0)
     female = random.random(ROWS) < 0.5
-    truth, data = gappy({"sex": np.where(female, "F", "M"), "age": random.normal(size=ROWS), "births": np.where(female, random.poisson(2, ROWS), np.nan)})
+    truth, data = gappy(
+        {
+            "sex": np.where(female, "F", "M"),
+            "age": random.normal(size=ROWS),
+            "births": np.where(female, random.poisson(2, ROWS), np.nan),
+        }
+    )
     data["sex"] = truth.sex if keep else data.sex
     for done in outputs(data, keep=keep, schema={"columns": {"births": {"applies_when": "sex == 'f'"}}})[1]:
         assert done.births.notna().equals(done.sex == "F")
@@ -87,11 +109,17 @@ def test_a_condition_holds_where_its_column_is_filled_or_kept(keep):
 
 @pytest.mark.parametrize(
     ("formula", "notice"),
-    [({"applies_when": "sex == 'female'"}, "where its applies_when is false"), ({"applies_when": "gender == 'F'"}, "name 'gender'"), ({"derived": "age * 100"}, "often differ")],
+    [
+        ({"applies_when": "sex == 'female'"}, "where its applies_when is false"),
+        ({"applies_when": "gender == 'F'"}, "name 'gender'"),
+        ({"derived": "age * 100"}, "often differ"),
+    ],
 )
 def test_a_mistyped_formula_draws_a_notice(formula, notice):
     random = np.random.default_rng(0)
-    _, data = gappy({"sex": random.choice(["F", "M"], 100), "age": random.normal(size=100), "x": random.normal(size=100)})
+    _, data = gappy(
+        {"sex": random.choice(["F", "M"], 100), "age": random.normal(size=100), "x": random.normal(size=100)}
+    )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", MacomssWarning)
         Imputer(schema={"columns": {"x": formula}}).fit(data)
@@ -101,12 +129,27 @@ def test_a_mistyped_formula_draws_a_notice(formula, notice):
 def test_formulas_in_a_circle_are_refused():
     data = pd.DataFrame(low_rank(50, 3)[1], columns=list("abc"))
     with pytest.raises(InputError, match="in a circle"):
-        Imputer(schema={"columns": {"a": {"derived": "b + 1"}, "b": {"derived": "a - 1"}}}).fit_transform(data)
+        Imputer(schema={"columns": {"a": {"derived": "b + 1"}, "b": {"derived": "a - 1"}}}).fit_transform(
+            data
+        )
 
 
 @pytest.mark.parametrize(
     "text",
-    ["__import__('os').system('true')", "a.b", "[a for a in b]", "a[0]", "lambda: 1", "f(a)", "a if b else c", "", "(" * 500 + "a" + ")" * 500, "-" * 1500 + "a", "a+" * 2000 + "a", "log(a, 2)"],
+    [
+        "__import__('os').system('true')",
+        "a.b",
+        "[a for a in b]",
+        "a[0]",
+        "lambda: 1",
+        "f(a)",
+        "a if b else c",
+        "",
+        "(" * 500 + "a" + ")" * 500,
+        "-" * 1500 + "a",
+        "a+" * 2000 + "a",
+        "log(a, 2)",
+    ],
     ids=lambda text: text[:20],
 )
 def test_a_formula_is_never_code(text):

@@ -60,7 +60,9 @@ def one_blank(values, epsilon):
     first, second, *_ = (
         second_moments(question, totals)
         for question, totals in seen
-        if question.statistic.endswith("gram") and question.statistic != "within gram" and getattr(question, "parts", None) is None
+        if question.statistic.endswith("gram")
+        and question.statistic != "within gram"
+        and getattr(question, "parts", None) is None
     )
     change = (first - second)[1]
     return (model.encoding.centre + model.encoding.scale * change[1:] / change[0])[2:]

@@ -238,6 +238,9 @@ class _Apart(Sampler):
             means, spread = self._given.fill(z, seen, variance=True)
             assert spread is not None
             variances = np.clip(spread[:, live] * self._widening, 1e-9 * self._variance, self._variance)
+            # A fill may not claim more of a column's spread than its errors leave.
+            reach = 3 * np.sqrt(self._variance - variances)
+            means[:, live] = np.clip(means[:, live], self._mean - reach, self._mean + reach)
         wanted = np.ones(shares.shape, np.bool_)
         wanted[:, self._columns] = ~seen
         means, variances = np.take(means, live, axis=1) + self._shift, np.ascontiguousarray(variances)
@@ -245,9 +248,14 @@ class _Apart(Sampler):
             means, variances, wanted, self._owner, self._by_feature, self._prior, self._sizes, shares, picks
         )
         if isinstance(fit, Schur):
-            # Its variances are too rough to weigh a rare code by, but its fill of a binary column is a chance.
-            two = np.flatnonzero((self._sizes == 2)[self._owner] & (np.bincount(self._owner) == 1)[self._owner])
-            chance = (means[:, two] - self._terms[0, two]) / (self._terms[min(1, len(self._terms) - 1), two] - self._terms[0, two] + 1e-300)
+            # Its variances are too rough to weigh a rare code by, but its fill of a binary column is a
+            # chance.
+            two = np.flatnonzero(
+                (self._sizes == 2)[self._owner] & (np.bincount(self._owner) == 1)[self._owner]
+            )
+            chance = (means[:, two] - self._terms[0, two]) / (
+                self._terms[min(1, len(self._terms) - 1), two] - self._terms[0, two] + 1e-300
+            )
             picks[:, self._owner[two]] = shares[:, self._owner[two]] < chance
 
 

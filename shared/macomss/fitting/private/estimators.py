@@ -15,6 +15,7 @@ from macomss.fitting.private.em_step import stepped
 from macomss.fitting.private.moments import Moments
 from macomss.fitting.private.offers import PRODUCTS
 from macomss.fitting.private.products import Gram, Products, Sketched
+from macomss.fitting.private.within import Measured
 from macomss.fitting.rounds import Steps, together
 from macomss.model.predictors.factor import Factor
 from macomss.model.predictors.fit import Predictor
@@ -34,7 +35,7 @@ class Estimated:
     squared_singular_values: Floats
     ranks: tuple[int, ...] = ()  # MACOMSS's, for each pattern
     moments: tuple[Moments, ...] = ()  # what the products say of single places
-    within: tuple[covariance.Correlations, Floats] | None = None  # with the patients behind each pair
+    within: Measured | None = None
 
 
 def from_gram(facts: Facts, products: Products, options: FitOptions, noise: float) -> Steps[Estimated]:
@@ -77,7 +78,10 @@ def from_gram(facts: Facts, products: Products, options: FitOptions, noise: floa
     within = covariance.correlations(
         (gram.sums - gram.levels)[1:, 1:], pairs, gram.noise[1:, 1:], products.encoding.sd > 0
     )
-    return Estimated(predictor, candidates, values, moments=(single,), within=(within, pairs))
+    shares = np.diag(gram.sums - gram.levels)[1:] / np.maximum(
+        np.diag(gram.sums)[1:] - observed * shift**2, 1.0
+    )
+    return Estimated(predictor, candidates, values, moments=(single,), within=Measured(within, pairs, shares))
 
 
 def from_sketch(facts: Facts, products: Products) -> Steps[Estimated]:

@@ -1,5 +1,7 @@
 """A private study's covariance within sites, and how much the noise leaves known of it."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from macomss.columns.encoding import Encoding
@@ -15,16 +17,23 @@ _MISFIT = 0.1  # of a correlation: what shortened rows and estimated counts of p
 _WIDEST = 300
 
 
-def noisy_within(
-    layout: Layout, encoding: Encoding, counted: tuple[Correlations, Floats], mean_noise: Floats
-) -> Within | None:
+@dataclass(frozen=True)
+class Measured:
+    """By place."""
+
+    correlations: Correlations
+    pairs: Floats  # the patients behind each
+    shares: Floats  # of each variance, that lies within sites
+
+
+def noisy_within(layout: Layout, encoding: Encoding, found: Measured, mean_noise: Floats) -> Within | None:
     """None if the noise is too large for a matrix that is next to unshrunk.
 
-    `counted` has the patients behind each pair too. `mean_noise` is the variance of each mean's noise.
+    `mean_noise` is the variance of each mean's noise.
     """
-    features, (measured, pairs) = Features.of(layout, encoding, raw=False), counted
+    features, measured = Features.of(layout, encoding, raw=False), found.correlations
     at, width = np.ix_(features.places, features.places), len(features.places)
-    values, noise, pairs = measured.values[at], measured.noise[at], np.maximum(pairs[at], 1.0)
+    values, noise, pairs = measured.values[at], measured.noise[at], np.maximum(found.pairs[at], 1.0)
     if not 0 < width <= _WIDEST or width * np.median(noise) > 1:
         return None
     kept = _PRIOR / (_PRIOR + noise)
@@ -34,5 +43,6 @@ def noisy_within(
     error = 1 / pairs + np.maximum(noise - 1 / pairs, 0.0) * kept / np.outer(alone, alone)
     error += (_MISFIT * covariance) ** 2
     np.fill_diagonal(error, 1 / np.diag(pairs) + mean_noise[features.places])
-    fit = Gaussian(mean=np.zeros(width), covariance=to_packed(covariance))
+    sd = np.sqrt(np.clip(found.shares[features.places], 0.1, 1.0))
+    fit = Gaussian(mean=np.zeros(width), covariance=to_packed(covariance * np.outer(sd, sd)))
     return Within(features=features, fit=fit, pairs=to_packed(1 / error))
