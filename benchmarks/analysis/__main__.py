@@ -1,0 +1,36 @@
+"""python -m benchmarks.analysis coverage|gain [--cases FOLDER] [--case NAME] [--replicates N]"""
+
+import argparse
+import warnings
+from pathlib import Path
+
+from benchmarks.accuracy.cases import find_cases
+from benchmarks.analysis import coverage, gain, populations
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="The accuracy of analyses across sites.")
+    parser.add_argument("part", choices=("coverage", "gain"))
+    parser.add_argument(
+        "--cases", type=Path, metavar="FOLDER", help="the real cases; coverage is synthetic without"
+    )
+    parser.add_argument("--case", metavar="NAME", help="only this one")
+    parser.add_argument("--replicates", type=int, default=200)
+    options = parser.parse_args()
+    cases = (
+        [case for case in find_cases(options.cases) if options.case in (None, case.name)]
+        if options.cases
+        else []
+    )
+    if options.part == "gain" and not cases:
+        parser.error("The gain is measured on real cases. Give their folder with --cases.")
+    warnings.simplefilter("ignore")
+    if options.part == "gain":
+        return gain.measure(cases)
+    for population in map(populations.real, cases) if cases else [populations.synthetic()]:
+        coverage.measure(population, options.replicates)
+    return None
+
+
+if __name__ == "__main__":
+    main()
