@@ -16,6 +16,7 @@ def main() -> None:
     )
     parser.add_argument("--case", metavar="NAME", help="only this one")
     parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--logs", action="store_true", help="take logarithms of a case's skewed columns")
     options = parser.parse_args()
     cases = (
         [case for case in find_cases(options.cases) if options.case in (None, case.name)]
@@ -27,7 +28,9 @@ def main() -> None:
     warnings.simplefilter("ignore")
     if options.part == "gain":
         return gain.measure(cases)
-    for population in map(populations.real, cases) if cases else [populations.synthetic()]:
+    for population in (
+        (populations.real(case, logs=options.logs) for case in cases) if cases else [populations.synthetic()]
+    ):
         coverage.measure(population, options.replicates)
     return None
 

@@ -19,6 +19,7 @@ from macomss.regression import analyse_fitted, source_of
 
 PATIENTS, EPSILON, DRAWS = 6000, 3.0, 10
 _EXACT_EVERY = 5  # replicates
+_BIAS_WARNINGS = ("Privacy gives less weight", "About", "The fit had not converged")
 _SCHEMA = Schema(id="id")
 
 
@@ -51,18 +52,19 @@ def measure(population: Population, replicates: int) -> None:
                 formula = f"`{outcome}` ~ " + " + ".join(f"`{term}`" for term in terms)
                 spec = AnalysisSpec.model_validate({"formula": formula, "family": family, "draws": DRAWS})
                 try:
-                    estimates = analyse_fitted(
-                        sources, tables, models, spec, _SCHEMA, epsilon=epsilon
-                    ).estimates
+                    result = analyse_fitted(sources, tables, models, spec, _SCHEMA, epsilon=epsilon)
                 except InputError as refusal:
                     print(f"Replicate {seed}, {family}: {refusal}")
                     refused += 1
                     continue
-                for term, each in zip(terms, estimates[1:], strict=False):
+                warned = any(text.startswith(_BIAS_WARNINGS) for text in result.warnings)
+                for term, each in zip(terms, result.estimates[1:], strict=False):
                     lower, upper, true = each.lower or 0.0, each.upper or 0.0, truth[family][term]
                     error = (each.estimate - true) / (each.se or 1.0)
-                    found.append((family, bool(epsilon), term, lower <= true <= upper, upper - lower, error))
-    table = pd.DataFrame(found, columns=["family", "private", "term", "covers", "width", "bias"])
+                    found.append(
+                        (family, bool(epsilon), term, lower <= true <= upper, upper - lower, error, warned)
+                    )
+    table = pd.DataFrame(found, columns=["family", "private", "term", "covers", "width", "bias", "warned"])
     print(
         f"\n{population.name}: {len(population.rows):,} rows, {replicates} replicates, {refused} refusal(s)"
     )

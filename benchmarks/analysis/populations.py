@@ -57,6 +57,11 @@ def ranked(case: Case) -> tuple[pd.DataFrame, list[str]]:
     return known.assign(outcome=case.outcome.astype(float)), chosen
 
 
-def real(case: Case) -> Population:
+def real(case: Case, *, logs: bool) -> Population:
+    """With `logs`, a skewed column is on the scale that an analyst would choose."""
     known, names = ranked(case)
-    return Population(case.name, known[["outcome", *names[:TERMS]]].dropna().droplevel(1))
+    rows = known[["outcome", *names[:TERMS]]].dropna().droplevel(1)
+    for name in rows.columns[(rows.skew().abs() > 1) & (rows.nunique() > 12)] if logs else ():
+        size = rows[name].abs()
+        rows[name] = np.log(size + (0 if size.min() else size.median())).round(2)
+    return Population(case.name + ", with logarithms" * logs, rows)

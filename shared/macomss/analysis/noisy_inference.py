@@ -23,11 +23,14 @@ def infer(
 ) -> tuple[Inference, Floats]:
     coefficients, spread = position.coefficients, position.spread(answers)
     score, information = coefficients.gathered(answers.own)
-    scale = answers.information_noise * np.sqrt(2 * spread)
-    values, vectors = np.linalg.eigh(information / np.sqrt(np.outer(scale, scale)))
-    if values[0] < _CLEAR:
-        weak, count = vectors[:, 0].copy(), coefficients.intercepts
-        weak[count:] = _by_term(position, weak[count:])
+    count, clear = coefficients.intercepts, _CLEAR * answers.information_noise * np.sqrt(2 * spread)
+    # A faint intercept has little bearing on the slopes, as long as noise does not bring it near 0.
+    own = information[range(count), range(count)] = np.maximum(np.diag(information), clear)[:count]
+    values, vectors = np.linalg.eigh(
+        information[count:, count:] - information[count:, :count] / own @ information[:count, count:]
+    )
+    if values[0] < clear[-1]:
+        weak = np.append(np.zeros(count), _by_term(position, vectors[:, 0]))
         raise FitError(
             f"Noise hides what the data say about {coefficients.blame(weak**2)}. There may be too few rows "
             "or events, separation, or collinear terms. Drop or group terms, leave out a small site, raise "
@@ -50,6 +53,12 @@ def infer(
     return Inference(matrix @ (position.values + step), np.sqrt(total), df, fmi, share), np.asarray(
         step, np.float64
     )
+
+
+def faint_sites(position: Position, answers: Answers) -> list[str]:
+    clear, coefficients = _CLEAR * answers.information_noise * np.sqrt(2), position.coefficients
+    pairs = zip(coefficients.sites, answers.own, strict=True)
+    return [site for site, (_, own) in pairs if own[0, 0] < clear and coefficients.intercepts > 1]
 
 
 def _by_term(position: Position, slopes: Floats) -> Floats:
