@@ -18,7 +18,7 @@ from macomss.protocol.wire.analysis import AnalysisSpec
 from macomss.regression import analyse_fitted, source_of
 
 PATIENTS, EPSILON, DRAWS = 6000, 3.0, 10
-_EXACT_EVERY = 5  # replicates
+_EXACT_EVERY = 10  # replicates
 _BIAS_WARNINGS = ("Privacy gives less weight", "About", "The fit had not converged")
 _SCHEMA = Schema(id="id")
 
@@ -78,7 +78,7 @@ def measure(population: Population, replicates: int) -> None:
         )
         print(
             f"{family}: covers {private.covers.mean():.1%} (worst term {private.covers.min():.1%}), at "
-            f"{by_term.width.mean():.2f} times the exact width (worst {by_term.width.max():.2f}). Exact: "
-            f"{exact.covers.mean():.1%}"
+            f"{by_term.width.mean():.2f} times the exact width (worst {by_term.width.max():.2f}). Warned of "
+            f"a bias in {private.warned.mean():.0%}. Exact covers {exact.covers.mean():.1%}."
         )
         print(by_term.T.round(2).to_string(), flush=True)

@@ -1,6 +1,7 @@
 """What a private regression's last answers say. Nothing here may look at anything but noisy sums.
 
-A variance has four parts: sampling, the draws' disagreement, the model's noise, and the analysis's own.
+A variance has three parts: sampling, the draws' disagreement, which includes the model's noise, and the noise
+of the analysis itself.
 """
 
 from collections.abc import Iterator
@@ -19,7 +20,7 @@ _CLEAR = 3.0  # standard deviations of noise that a direction's information must
 
 
 def infer(
-    position: Position, answers: Answers, variance: float, between: Floats | None, inflation: float = 1.0
+    position: Position, answers: Answers, variance: float, between: Floats | None
 ) -> tuple[Inference, Floats]:
     coefficients, spread = position.coefficients, position.spread(answers)
     score, information = coefficients.gathered(answers.own)
@@ -46,11 +47,10 @@ def infer(
         answers.information_noise * np.sqrt(2 * sensitivity * (inverse**2).sum(axis=1)) * variance / within
     )
     draws = 0 * within if between is None else within * between * (1 + 1 / coefficients.design.spec.draws)
-    total = within + draws * inflation + noise
-    df = 1 / ((doubt * (1 + noise / total)) ** 2 / 2 + (draws * inflation / total) ** 2 / (DRAWS - 1))
+    total = within + draws + noise
+    df = 1 / ((doubt * (1 + noise / total)) ** 2 / 2 + (draws / total) ** 2 / (DRAWS - 1))
     fmi = draws / (within + draws)
-    share = (noise + draws * (inflation - 1)) / total
-    return Inference(matrix @ (position.values + step), np.sqrt(total), df, fmi, share), np.asarray(
+    return Inference(matrix @ (position.values + step), np.sqrt(total), df, fmi, noise / total), np.asarray(
         step, np.float64
     )
 

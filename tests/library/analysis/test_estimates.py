@@ -169,3 +169,21 @@ def test_for_prediction_the_outcome_cannot_leak_and_the_mask_can_help():
     )
     assert "died" not in plain.methods.partition("variables (")[2].partition(")")[0]
     assert plain.findings.performance.auc < 0.6 < 0.72 < masked.findings.performance.auc
+
+
+def test_censored_cells_are_drawn_and_a_cell_that_does_not_apply_is_not():
+    schema = {"columns": {"dose": {"applies_when": "sex == 'male'"}}}
+    tables = {
+        site: table.assign(
+            lactate=np.where(table.lactate < 5.8, "<5.8", table.lactate.astype(str)),
+            dose=table.dose.where(table.sex == "male"),
+        )
+        for site, table in TABLES.items()
+    }
+    result = analyse(tables, "pressure ~ lactate + dose", schema=schema)
+    fits = [
+        reference(rows.astype({"lactate": float}), "linear", "lactate + dose")[0]
+        for rows in exported(tables, schema=schema)
+    ]
+    np.testing.assert_allclose(result.params[fits[0].index], np.mean(fits, axis=0), rtol=1e-6)
+    assert result.nobs == (stacked(TABLES).sex == "male").sum() and result.fmi["lactate"] > 0.003
