@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from macomss.columns.labels import match_labels
 from macomss.columns.names import fold
 from macomss.numerics.arrays import Floats
 
@@ -167,9 +168,13 @@ class Expression:
         for name, other in ((left, right), (right, left)):
             if (column := self._operand(name, lookup)) and column.labels and isinstance(other, ast.Constant):
                 text, number = fold(str(other.value)), _as_number(other.value)
+                (place,) = match_labels([str(other.value)], column.labels)
                 return _by_label(
                     column,
-                    [float(fold(each) == text or _as_number(each) == number) for each in column.labels],
+                    [
+                        float(at == place or fold(each) == text or _as_number(each) == number)
+                        for at, each in enumerate(column.labels)
+                    ],
                 )
         first, second = self._number(left, lookup), self._number(right, lookup)
         return np.where(np.isnan(first + second), np.nan, np.isclose(first, second, rtol=1e-9, atol=0))

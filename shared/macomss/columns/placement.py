@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
+from macomss.columns.labels import match_labels
 from macomss.columns.layout import Layout, Levels
 from macomss.columns.names import match
 from macomss.columns.table import LocalColumn
@@ -64,7 +65,7 @@ def _lookup(
         own = column.labels or ()
         known = {
             float(index): position
-            for index, position in enumerate(match(own, levels.labels))
+            for index, position in enumerate(match_labels(own, levels.labels))
             if position is not None and (allowed is None or own[index] in allowed)
         }
     else:

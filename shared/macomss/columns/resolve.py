@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from macomss.columns.disagreements import between_sites, section, unmatched
 from macomss.columns.layout import Layout, Levels
 from macomss.columns.names import match
 from macomss.columns.offer import MAX_CODES, Offer, OfferedColumn
@@ -19,6 +20,7 @@ class Study:
     columns: tuple[Column, ...]  # types are provisional until the columns have been measured
     offered: dict[str, dict[str, OfferedColumn]]  # by column, then by site
     layout: Layout  # the columns that some site releases
+    disagreements: tuple[str, ...] = ()  # between the sites' names, labels and codes
 
 
 def resolve(offers: Mapping[str, Offer], schema: Schema) -> Study:
@@ -43,7 +45,8 @@ def resolve(offers: Mapping[str, Offer], schema: Schema) -> Study:
                 site: OfferedColumn(name=each.name, withheld=True)
                 for site, each in offered[column.name].items()
             }  # no level passed a private site's threshold
-    return Study(columns, offered, _layout(columns, offered, tuple(offers)))
+    layout = _layout(columns, offered, tuple(offers))
+    return Study(columns, offered, layout, tuple(between_sites(offers, offered, schema)))
 
 
 def _with_formulas(column: Column, spec: ColumnSpec) -> Column:
@@ -61,7 +64,8 @@ def _column(name: str, spec: ColumnSpec, offered: Mapping[str, OfferedColumn]) -
         other = next(site for site in released if site not in texts)
         raise InputError(
             f"Column '{name}' holds text at {texts[0]} but numbers at {other}. "
-            "Map one site's levels onto the other's in the schema, or keep the column out."
+            f"Map each code to its level under {section(other)} in the schema, as in {name} = "
+            '{ labels = { 0 = "no", 1 = "yes" } }, or keep the column out.'
         )
     codes = _as_numbers(spec.levels) if spec.levels and not texts else None
     if texts or (spec.levels and codes is None):
@@ -109,7 +113,7 @@ def _as_numbers(levels: Sequence[str]) -> tuple[float, ...] | None:
 def _merged_labels(name: str, by_site: Sequence[Sequence[str]]) -> tuple[str, ...]:
     labels: list[str] = []
     for own in by_site:
-        labels += [label for label, index in zip(own, match(own, labels), strict=True) if index is None]
+        labels += unmatched(own, labels)
     if len(labels) > MAX_LEVELS:
         raise InputError(f"Column '{name}' has over {MAX_LEVELS} levels across the sites. Group them.")
     return tuple(sorted(labels, key=lambda label: (label.casefold(), label)))

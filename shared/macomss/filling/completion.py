@@ -16,6 +16,7 @@ from macomss.filling.site_model import SiteModel
 from macomss.frames import Reading, reading_for
 from macomss.frames.batch import lacking, widened
 from macomss.frames.inputs import array_columns
+from macomss.frames.notices import unit_notices
 from macomss.frames.output_columns import output_columns
 from macomss.frames.output_rows import OutputRows
 from macomss.frames.plain import plainly
@@ -62,7 +63,9 @@ class Completer:
 
     def notices(self, *, draws: bool = False) -> tuple[str, ...]:
         """What to say beside the outputs."""
-        return (*self.reading.notices, *self.model.cautions(self.options, draws=draws))
+        summary = self.model.model.summary
+        units = unit_notices(self.reading, summary.columns) if len(summary.sites) > 1 else ()
+        return (*self.reading.notices, *units, *self.model.cautions(self.options, draws=draws))
 
 
 class CompletedRows:

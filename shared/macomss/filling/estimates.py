@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from macomss.columns.fills import Fills
+from macomss.columns.labels import match_labels
 from macomss.columns.names import match
 from macomss.columns.placement import Placement
 from macomss.columns.summary import Column
@@ -97,4 +98,4 @@ class Estimator:
 
 def _as_wanted(labels: Sequence[str], codes: Sequence[float], wanted: Column) -> Floats:
     """What each of a model's levels is in the result: its code, or its place among the wanted labels."""
-    return np.array(match(labels, wanted.labels or ()) if labels else codes, np.float64)
+    return np.array(match_labels(labels, wanted.labels or ()) if labels else codes, np.float64)

@@ -1,6 +1,6 @@
 """What stands in for a model where a column has none."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 from scipy.special import ndtri
@@ -40,12 +40,15 @@ class Fallback(Frozen):
         return np.array(self.values)[np.searchsorted(np.cumsum(self.counts) / sum(self.counts), share)]
 
 
-def find_fallbacks(model: Model, table: Table) -> Iterator[Fallback]:
-    """A column that the model knows nothing of, because every site withheld it, is filled from here alone."""
+def find_fallbacks(model: Model, table: Table, unknown_here: Collection[str] = ()) -> Iterator[Fallback]:
+    """A column that the model knows nothing of, because every site withheld it, is filled from here alone.
+
+    So is one that is `unknown_here`: the model has none of this site's labels for it.
+    """
     known = [
         name
         for name, place in zip(model.layout.names, model.layout.first, strict=True)
-        if model.observed[place]
+        if model.observed[place] and name not in unknown_here
     ]
     unknown = [
         at

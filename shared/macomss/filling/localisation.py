@@ -10,6 +10,7 @@ from macomss.columns.placement import Placement
 from macomss.columns.table import MemoryTable, Table, sample_of
 from macomss.filling import residuals
 from macomss.filling.fallback import find_fallbacks
+from macomss.filling.own_levels import compare_levels
 from macomss.filling.own_scores import score_here
 from macomss.filling.own_values import with_own_values
 from macomss.filling.refining import refined
@@ -31,11 +32,13 @@ def localise(model: Model, site: str, table: Table) -> SiteModel:
         options.method != "macomss" if private else several and options.method == "auto"
     )
     sample, placement = sample_of(table, _SAMPLE_ROWS), Placement(model.layout, table.columns)
+    compared = compare_levels(model, site, as_read)
     local = SiteModel(
         model=model,
         site=site,
         intercepts=np.zeros(model.layout.width),
-        fallbacks=tuple(find_fallbacks(model, table)),
+        fallbacks=tuple(find_fallbacks(model, table, compared.unknown)),
+        disputed=tuple(compared.disputed),
         tails=tails,
         level=_level(model, placement, table) if several or private else None,
     )
@@ -68,7 +71,7 @@ def localise(model: Model, site: str, table: Table) -> SiteModel:
         warnings.append(
             f"At {site}, the values of {listed(shifted)} are far from the other sites'. Check the units."
         )
-    return local.model_copy(update={"shifted": shifted, "warnings": tuple(warnings)})
+    return local.model_copy(update={"shifted": shifted, "warnings": (*compared.warnings, *warnings)})
 
 
 def _level(model: Model, placement: Placement, table: Table) -> Floats | None:

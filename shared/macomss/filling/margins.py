@@ -8,7 +8,7 @@ from pydantic import model_validator
 from scipy.special import ndtri
 
 from macomss.columns.distribution import UNKNOWN, Distribution, Distributions, digits_of
-from macomss.columns.names import match
+from macomss.columns.labels import match_labels
 from macomss.columns.summary import Column
 from macomss.model.model import Model
 from macomss.numerics.arrays import Floats
@@ -108,6 +108,6 @@ def _levels(model: Model, at: int, column: Column) -> Floats | None:
     """A column's levels as its cells hold them, in the model's order."""
     known = next((each for each in model.layout.levels if each.column == at), None)
     if known and known.labels:
-        return np.array(match(known.labels, column.labels or ()), np.float64)
+        return np.array(match_labels(known.labels, column.labels or ()), np.float64)
     codes = known.codes if known else column.codes if column.type != "count" else None
     return np.array(codes) if codes else None

@@ -1,6 +1,7 @@
 """A model together with what one site learns about it from its own rows. This part stays at the site."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
@@ -46,6 +47,7 @@ class SiteModel(Frozen):
     trust: tuple[Trust, ...] = added(())
     margins: Margins | None = added(None)
     rules: Rules | None = added(None)
+    disputed: tuple[str, ...] = added(())  # columns whose labels differ from the other sites'
     tails: tuple[Tail, ...] = added(())
     level: Matrix | None = added(
         None
@@ -94,6 +96,8 @@ class SiteModel(Frozen):
         modelled = match([column.name for column in targets.columns], model.layout.names)
         for column, place, at in zip(targets.columns, targets.in_study, modelled, strict=True):
             own = self.margins[place] if self.margins and place is not None else None
+            if own and column.name in self.disputed:  # however few, they are the only ones that it uses
+                own = replace(own, cells=max(own.cells, ENOUGH))
             enough = own and own.cells >= ENOUGH
             found.append(
                 own

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from macomss.columns.fills import Target
+from macomss.columns.labels import match_labels
 from macomss.columns.names import match
 from macomss.columns.summary import Column
 from macomss.columns.table import LocalColumn
@@ -26,7 +27,7 @@ class Targets:
             Target(column, at if at < self.own else None) for at, column in enumerate(self.columns)
         )
         self._recoded = [
-            (at, np.array([*match(local.labels or (), column.labels or ()), None], np.float64))
+            (at, np.array([*match_labels(local.labels or (), column.labels or ()), None], np.float64))
             for at, (local, column) in enumerate(zip(columns, own, strict=True))
             if (local.labels or None) != (column.labels or None)
         ]

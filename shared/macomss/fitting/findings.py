@@ -64,6 +64,7 @@ def summarise(
         candidates=outcome.candidates,
         trust=trust,
         warnings=(
+            *study.disagreements,
             *_about_columns(study, facts, privacy),
             *about_blanks(trust),
             *_about_fit(facts, outcome, options, privacy),

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import polars as pl
 
+from macomss.columns.disagreements import unmatched
 from macomss.columns.names import listed, match
 from macomss.columns.schema import Schema
 from macomss.columns.summary import Column
@@ -62,7 +63,8 @@ def _typed(declared: Declared, column: Column | None, earlier: ColumnReading | N
         return reading.changed(role="identifier" if earlier.role == "id" else earlier.role)
     if column is None and earlier is None:
         return reading.changed(role="other")
-    known = [*(column.labels or () if column else ()), *(earlier.labels if earlier else ())]
+    own = earlier.labels if earlier else ()
+    known = [*unmatched(column.labels or () if column else (), own), *own]
     if known:
         labels = {level_key(label): label for label in (*known, *reading.labels)}
         reading = reading.changed(role="label", labels=tuple(labels.values()))
@@ -79,6 +81,7 @@ def _typed(declared: Declared, column: Column | None, earlier: ColumnReading | N
         spellings=earlier.spellings,
         digits=earlier.digits,
         codes=earlier.codes,
+        recoding=(earlier.recoding if earlier.labels else {}) | reading.recoding,
     )
 
 

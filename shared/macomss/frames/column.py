@@ -45,6 +45,7 @@ class ColumnReading(Frozen):
     digits: int | None = added(None, description="Its decimals, if the study's unit is another.")
     derived: str | None = added(None)
     applies_when: str | None = added(None)
+    allowed: tuple[float, ...] = added((), description="Its declared levels, if they are numbers.")
 
     @property
     def modelled(self) -> bool:
@@ -98,7 +99,10 @@ class ColumnReading(Frozen):
 
     @property
     def takes_numbers_as_given(self) -> bool:
-        return not (self._by_spelling or self._markers) and (self.scale, self.offset) == (1, 0)
+        return not (self._by_spelling or self._markers or self.allowed) and (self.scale, self.offset) == (
+            1,
+            0,
+        )
 
     def read_cell(self, cell: object) -> tuple[float, int]:
         """A cell's value in the study's terms, or NaN, and its state."""
@@ -127,6 +131,8 @@ class ColumnReading(Frozen):
     def _measure(self, number: float, state: int) -> tuple[float, int]:
         if state == OBSERVED and number in self._markers:
             return math.nan, self._markers[number]
+        if self.allowed and number not in self.allowed:
+            return math.nan, STRAY
         return (number * self.scale + self.offset, state) if abs(number) < LARGEST else (math.nan, STRAY)
 
     def read(self, column: pl.Series) -> tuple[Floats, States]:
@@ -147,9 +153,11 @@ class ColumnReading(Frozen):
 
     def _read_numbers(self, values: Floats) -> tuple[Floats, States]:
         states = np.isnan(values).view(np.uint8)  # OBSERVED is 0 and BLANK is 1
-        huge = np.abs(values) >= LARGEST
-        if self._markers or huge.any():
-            states[huge] = STRAY
+        stray = np.abs(values) >= LARGEST
+        if self.allowed:
+            stray |= (states == OBSERVED) & ~np.isin(values, self.allowed)
+        if self._markers or stray.any():
+            states[stray] = STRAY
             for marker, state in self._markers.items():
                 states[values == marker] = state
             values = np.where(states == OBSERVED, values, np.nan)

@@ -96,6 +96,7 @@ def _declared(
         labels=levels if textual else (),
         recoding=_recoding(spec, textual),
         spellings={level_key(level): own for own, level in reversed(_recoding(spec, textual).items())},
+        allowed=() if textual or spec.labels else tuple(map(float, levels)),
         derived=spec.derived,
         applies_when=spec.applies_when,
     )

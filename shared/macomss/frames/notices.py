@@ -6,9 +6,12 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import polars as pl
 
+from macomss.columns.disagreements import labels_line
 from macomss.columns.expression import parsed
-from macomss.columns.names import joined, listed
+from macomss.columns.labels import abbreviates
+from macomss.columns.names import joined, listed, match
 from macomss.columns.schema import Schema
+from macomss.columns.summary import Column
 from macomss.frames.cell_counts import CellCounts
 from macomss.frames.column import CENSORED, INAPPLICABLE, OBSERVED, STATES, STRAY, ColumnReading, States
 from macomss.frames.declarations import find, passed_through
@@ -59,7 +62,44 @@ def layout_notices(
             f"Cells carry different units in {listed(converted, _MOST_NAMED)}. They were converted, and "
             "fills are in the commonest unit, or the declared one."
         )
+    yield from _abbreviation_notices(layout)
     yield from _sentinel_notices(layout, sample)
+
+
+def _abbreviation_notices(layout: Sequence[ColumnReading]) -> Iterator[str]:
+    columns: dict[str, list[str]] = defaultdict(list)
+    for column in layout:
+        pairs = {
+            short: longer[0]
+            for short in column.labels
+            if len(short) <= 3 and not column.recoding
+            for longer in [[long for long in column.labels if abbreviates(short, long) and long.isalpha()]]
+            if len(longer) == 1 and len(longer[0]) > 3
+        }
+        if pairs:
+            columns[labels_line({label: pairs.get(label, label) for label in column.labels})].append(
+                column.source
+            )
+    for line, names in columns.items():
+        yield (
+            f"Some labels of {listed(names, _MOST_NAMED)} look like abbreviations of others. They were taken "
+            f"as different levels. To merge them, declare {line} for the column in a schema."
+        )
+
+
+def unit_notices(reading: Reading, study: Sequence[Column]) -> Iterator[str]:
+    """For a study of several sites. A unit that only the cells carry never leaves the site."""
+    typed = [column for column in reading.layout if column.modelled and column.suffix]
+    places = match([column.name for column in typed], [column.name for column in study])
+    if found := [
+        f"'{column.source}' ({column.suffix})"
+        for column, at in zip(typed, places, strict=True)
+        if at is not None and not study[at].unit
+    ]:
+        yield (
+            f"The cells carry a unit in {joined(found, _MOST_NAMED)}, and the study declares none, so other "
+            "sites may use another. Declare the column's `unit` in the schema, and each site's is converted."
+        )
 
 
 def formula_notices(reading: Reading, schema: Schema, sample: pl.DataFrame) -> Iterator[str]:
@@ -155,13 +195,15 @@ class CellNotices:
         strays: dict[str, list[str]] = defaultdict(list)
         for index in np.flatnonzero(self.counts[STRAY]):
             column = self._columns[index]
-            kind = "not one of the levels" if column.labels or column.recoding else "not a number"
+            levelled = column.labels or column.recoding or column.allowed
+            kind = "not one of the levels" if levelled else "not a number"
             count, row = self.counts[STRAY, index], self._first_stray[index]
             strays[kind].append(f"'{column.source}' has {count:,} stray cell(s) (first in row {row})")
         for kind, found in strays.items():
+            cure = "" if kind == "not a number" else " To use them, map them with `labels`."
             yield (
                 f"Column {joined(found, _MOST_NAMED)}, whose text is {kind}. They come back as typed, unused "
-                "and unfilled. To fill them, list that text under sentinels in a schema."
+                f"and unfilled. To fill them, list that text under sentinels in a schema.{cure}"
             )
         shares = self.counts[CENSORED] / np.maximum(self.counts[CENSORED] + self.counts[OBSERVED], 1)
         if censored := [

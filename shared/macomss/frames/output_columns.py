@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from macomss.columns.fills import Target
+from macomss.columns.labels import match_labels
 from macomss.columns.names import match
 from macomss.columns.summary import Column
 from macomss.frames.codes import by_value
@@ -40,7 +41,13 @@ class OutputColumn:
         """What a fill may say. Another site's label is used only for want of the table's own."""
         if self.column.labels is None:
             return tuple(self.reading.spellings.values()) if self.reading.recoding else None
-        own = self.reading.spellings
+        spelled = self.reading.spellings
+        used = [label for label in self.reading.labels if level_key(label) in spelled]
+        own = spelled | {
+            level_key(label): spelled[level_key(used[at])]
+            for label, at in zip(self.column.labels, match_labels(self.column.labels, used), strict=True)
+            if at is not None
+        }
         return tuple(
             own.get(level_key(label)) or (defuse(label) if self.spreadsheet else label)
             for label in self.column.labels

@@ -8,13 +8,14 @@ import numpy as np
 import polars as pl
 
 from macomss.columns.distribution import digits_of
+from macomss.columns.labels import distinct_labels, match_labels
 from macomss.columns.offer import MAX_CODES
 from macomss.columns.schema import MAX_LEVELS, Schema
 from macomss.errors import InputError
 from macomss.frames.bands import are_bounds_levels
 from macomss.frames.cell_counts import MANY, CellCounts, Sample, column_mark, proven_mark, value_counts
 from macomss.frames.codes import declared_codes, own_codes
-from macomss.frames.column import BLANK, INAPPLICABLE, ColumnReading, Role
+from macomss.frames.column import BLANK, INAPPLICABLE, STRAY, ColumnReading, Role
 from macomss.frames.declarations import Declared, declare
 from macomss.frames.errors import CellError
 from macomss.frames.identifiers import number_role, text_role
@@ -211,7 +212,22 @@ def _worded(column: Declared, counts: Counter[str], name: str, *, coded: bool) -
             "levels or very long ones. List the `levels` to model, or add the column to `keep`.",
             column=reading.source,
         )
-    return with_spellings(reading.changed(labels=tuple(usual[key] for key in sorted(usual))), counts)
+    commonest_first = sorted(cells, key=lambda cell: (-cells[cell], cell))
+    labels = distinct_labels(list(dict.fromkeys(usual[level_key(cell)] for cell in commonest_first)))
+    return with_spellings(reading.changed(labels=tuple(sorted(labels, key=level_key))), counts)
+
+
+def _with_variants(reading: ColumnReading, counts: Mapping[str, int]) -> ColumnReading:
+    """Knowing the cells that are certainly one of its levels, such as "Y" for "yes"."""
+    states = {_label(cell): reading.read_cell(cell)[1] for cell in sorted(counts)}
+    if STRAY not in states.values() or len(states) > 2 * MAX_LEVELS:
+        return reading
+    variants = {
+        cell: reading.labels[at]
+        for (cell, state), at in zip(states.items(), match_labels(list(states), reading.labels), strict=True)
+        if state == STRAY and at is not None
+    }
+    return reading.changed(recoding=reading.recoding | variants)
 
 
 def _label(cell: str) -> str:
@@ -220,6 +236,7 @@ def _label(cell: str) -> str:
 
 def with_spellings(reading: ColumnReading, counts: Mapping[str, int]) -> ColumnReading:
     """A column of labels that knows the table's commonest spelling of each of its levels."""
+    reading = _with_variants(reading, counts)
     spellings = dict(reading.spellings)
     for cell in sorted(counts, key=lambda cell: (counts[cell], cell)):
         place, _ = reading.read_cell(cell)
