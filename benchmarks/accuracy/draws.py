@@ -22,7 +22,7 @@ from macomss.numerics.arrays import Floats
 
 MICE = "R's mice, pooled rows"
 EPSILONS = {"exact": None, "ε = 3": 3.0}
-_DRAWS, _REPLICATES, _MICE_REPLICATES, _FEWEST_CELLS = 10, 200, 25, 100
+_DRAWS, _REPLICATES, _MICE_REPLICATES, _FEWEST_CELLS = 10, 200, 12, 100
 
 
 def run(trials: Trials, report: Report, cases: Sequence[Case]) -> None:
