@@ -36,7 +36,7 @@ class Coordinator:
     ) -> None:
         self.database = Database(database_url, on_displaced=on_displaced)
         self.metrics = Metrics()
-        self.engine = Engine(self.database, self.metrics)
+        self.engine = Engine(self.database, self.metrics, lambda site: self.sites.presence.is_online(site))
         self.audit = Audit(self.database)
         self.tokens = Tokens(self.database)
         self.sites = Sites(self.database, self.engine, address)

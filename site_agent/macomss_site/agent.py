@@ -2,9 +2,12 @@
 
 import logging
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from macomss.errors import FormatError, MacomssError
 from macomss.protocol.wire.address import RefusedError
+from macomss.protocol.wire.to_site import Study
 from macomss_site.release.backoff import Backoff
 from macomss_site.release.participation import Participation
 from macomss_site.release.run_folder import run_folders
@@ -23,10 +26,12 @@ class Agent:
     def __init__(self, site: Site, delivery: Delivery) -> None:
         self._site, self._delivery = site, delivery
         self._following: dict[str, tuple[Participation, threading.Thread]] = {}
+        self._catching_up, self._behind, self._failures = threading.Thread(), True, set[str]()
 
     def work(self, stop: threading.Event) -> None:
         """Until `stop` is set, or the coordinator says that the site is no longer a member."""
         clear_scratch(self._site.state)
+        self._delivery.announce(self._site.state)
         backoff, cursor = Backoff(stop), ""
         trouble: str | None = ""
         while not stop.is_set():
@@ -46,9 +51,33 @@ class Agent:
                 continue
             if trouble is not None:
                 log.info("connected", extra={"site": self._site.name})
-            trouble, cursor = None, agenda.cursor
+            news, trouble, cursor = cursor != agenda.cursor, None, agenda.cursor
             backoff.reset()
             self._follow(agenda.runs)
+            self._behind |= news
+            if not (agenda.runs or self._catching_up.is_alive()):
+                self._catching_up = threading.Thread(target=self._catch_up, name="catching up", daemon=True)
+                self._catching_up.start()
+
+    def _catch_up(self) -> None:
+        """Between runs. What fails is tried again at the agenda's next turn."""
+        behind, self._behind = self._behind, False
+        studies: tuple[Study, ...] = ()
+        with self._noting_failure():
+            studies = self._site.studies() if behind else self._site.known_studies()
+        for study in studies:
+            with self._noting_failure():
+                self._delivery.catch_up(self._site, study)
+
+    @contextmanager
+    def _noting_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self._behind = True
+            if (kind := type(error).__name__) not in self._failures:  # the error itself may quote a cell
+                log.warning("the site cannot catch up yet", extra={"error": kind})
+            self._failures.add(kind)
 
     def _follow(self, runs: tuple[str, ...]) -> None:
         for run, (participation, thread) in list(self._following.items()):

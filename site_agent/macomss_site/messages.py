@@ -6,6 +6,7 @@ from pydantic import Field
 
 from macomss.columns.summary import Trust
 from macomss.frames.column import Role
+from macomss.options import Frozen
 from macomss.protocol.wire.fields import Problem, Reply
 
 MODEL_HEADER = "Macomss-Model-Version"
@@ -40,6 +41,14 @@ class Appended(TableView):
     repeated: bool = Field(description="These rows had been appended before, so nothing changed.")
 
 
+class Withdrawal(Frozen):
+    ids: tuple[str | int, ...] = Field(min_length=1, max_length=100_000)
+
+
+class Forgotten(Reply):
+    found: int = Field(description="How many of the ids were in a table.")
+
+
 class ModelView(Reply):
     version: int
     run: str
@@ -47,6 +56,7 @@ class ModelView(Reply):
     method: str
     converged: bool
     fitted_on_table: bool = Field(description="The site's current table is the one that it was fitted on.")
+    stale: str | None = Field(default=None, description="Why it no longer suits the current table.")
 
 
 class TrustReport(ModelView):

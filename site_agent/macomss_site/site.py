@@ -3,26 +3,30 @@
 import re
 import threading
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from macomss.columns.schema import Schema, load_schema
+from macomss.columns.names import listed
+from macomss.columns.schema import Schema
+from macomss.errors import FormatError, InputError
 from macomss.options import FitOptions
-from macomss.protocol.secure.files import write_private
+from macomss.protocol.secure.files import locked, write_private
 from macomss.protocol.wire.address import RefusedError, UnreachableError
 from macomss.protocol.wire.analysis import NewAnalysis
 from macomss.protocol.wire.fields import RUN_PATTERN, plain
 from macomss.protocol.wire.from_site import RunWish
 from macomss.protocol.wire.to_site import RunStatus, Studies, Study
 from macomss_site.release.backoff import Backoff
+from macomss_site.release.consent import Consent
 from macomss_site.release.participant import Participant
 from macomss_site.store.scratch import scratch
-from macomss_site.store.state import MissingError, read_record, study_folder, write_record
+from macomss_site.store.state import MissingError, read_record, write_record
 
 if TYPE_CHECKING:
     from macomss_site.messages import BudgetView
+    from macomss_site.tables import Snapshot
 
 
 class Site(Participant):
@@ -66,15 +70,11 @@ class Site(Participant):
 
     def schema(self, study: str, *, refresh: bool = False) -> Schema:
         """The study's schema with the site's own laid over it: what tables and new rows are read with."""
-        return self._overlaid(self.study(study, refresh=refresh), self.own_schema(study))
-
-    def own_schema(self, study: str) -> Schema | None:
-        path = self._own_schema_file(study)
-        return load_schema(path) if path.exists() else None
+        return self.overlaid(self.study(study, refresh=refresh).table_schema, self.own_schema(study))
 
     def set_own_schema(self, study: str, own: Schema) -> None:
         """The site's names, units and reading options. They stay at the site, and apply to later loads."""
-        write_private(self._own_schema_file(study), own.model_dump_json(exclude_defaults=True).encode())
+        write_private(self.own_schema_file(study), own.model_dump_json(exclude_defaults=True).encode())
 
     @contextmanager
     def replacing_table(self, study: str, *, own: Schema | None = None) -> Iterator[tuple[Path, Schema]]:
@@ -82,12 +82,94 @@ class Site(Participant):
 
         If the block ends without an error, that snapshot becomes the study's table, and `own` its own schema.
         """
-        definition = self.study(study)
+        study_schema = self.study(study).table_schema
         with scratch(self.state) as folder:
-            yield folder / "table", self._overlaid(definition, own or self.own_schema(study))
-            self.tables.install(study, folder / "table", definition.table_schema)
-            if own is not None:
-                self.set_own_schema(study, own)
+            yield folder / "table", self.overlaid(study_schema, own or self.own_schema(study))
+            with self.changing(study):
+                self._install(study, folder / "table", study_schema)
+                if own is not None:
+                    self.set_own_schema(study, own)
+
+    def _install(self, study: str, folder: Path, study_schema: Schema) -> None:
+        from macomss_site.upkeep import comparison, withdrawal
+
+        record, after, consent = (
+            self.tables.record(study),
+            self.tables.open(folder),
+            Consent(self.state, study),
+        )
+        with self._present_table(study) as before:
+            notices = list(comparison.with_last_table(before, after)) if before else []
+            far, stale = comparison.with_model(self, study, before, after)
+            if record and before:
+                consent.note(before.reading, record.study_schema)
+                withdrawal.erase(self, study, before, after)
+        consent.note(after.reading, study_schema)
+        if waiting := consent.withheld():
+            notices.append(
+                f"The study would now model {listed(waiting)}, which this site used to pass through. It is "
+                f"withheld until you allow it: macomss site allow {study} COLUMN"
+            )
+        self.tables.install(
+            study, folder, study_schema, notices=(*notices, *far, *filter(None, [stale])), stale=stale
+        )
+
+    @contextmanager
+    def _present_table(self, study: str) -> Iterator["Snapshot | None"]:
+        """None also if it is damaged, since a load is the cure for that."""
+        with ExitStack() as stack:
+            try:
+                table = stack.enter_context(self.tables.frozen(study))
+            except (MissingError, FormatError):
+                table = None
+            yield table
+
+    def unload(self, study: str) -> None:
+        """Remove the table and all that holds its rows. The shared models stay."""
+        from macomss_site.upkeep.withdrawal import erase
+
+        with self.changing(study):
+            with self._present_table(study) as before:
+                if before:
+                    erase(self, study, before, None)
+            self.tables.delete(study)
+
+    def forget(self, ids: Collection[str]) -> int:
+        """Remove these patients from every study's table, and from all that came of it. Returns how many were
+        found."""
+        from macomss_site.tables import open_table
+        from macomss_site.upkeep.withdrawal import Without
+
+        found, failures = set[str](), []
+        for study in sorted(path.parent.name for path in self.state.studies.glob("*/table.json")):
+            with (
+                locked(self.state.lock(f"change-{study}")),
+                self.tables.frozen(study) as table,
+                scratch(self.state) as folder,
+            ):
+                try:
+                    rest, record = Without(table, ids), self.tables.record(study)
+                except InputError as error:
+                    failures.append(f"Study {study}: {error}")
+                    continue
+                found |= rest.found
+                if rest.found and not any(frame.height for frame in rest.given()):
+                    self.unload(study)
+                elif rest.found and record:
+                    schema = self.overlaid(record.study_schema, self.own_schema(study))
+                    open_table(
+                        [rest],
+                        schema,
+                        folder=folder / "table",
+                        name=self.name,
+                        title="The table",
+                        receipts=table.manifest.receipts,
+                    )
+                    with self.changing(study):
+                        self._install(study, folder / "table", record.study_schema)
+        if failures:
+            raise InputError(f"{' '.join(failures)} The other studies have forgotten them.")
+        return len(found)
 
     def load(
         self, study: str, sources: Sequence[Path | str], *, own: Schema | None = None
@@ -97,9 +179,8 @@ class Site(Participant):
 
         with self.replacing_table(study, own=own) as (folder, schema):
             source = sources[0] if len(sources) == 1 else list(sources)
-            return tuple(
-                open_table(source, schema, folder=folder, name=self.name, scheduler=self.scheduler).notices
-            )
+            table = open_table(source, schema, folder=folder, name=self.name, scheduler=self.scheduler)
+        return (*table.notices, *(record.notices if (record := self.tables.record(study)) else ()))
 
     def budget(self, study: str) -> "BudgetView":
         """What a run of the present table would spend, and what is left."""
@@ -131,7 +212,7 @@ class Site(Participant):
     def run_status(self, run: str, *, wait: float = 0) -> RunStatus:
         """Waits up to `wait` seconds for the run to end, riding out a restart of the coordinator.
 
-        Once a run has finished, its model is on this site's store.
+        Once a run has finished, its model is on this site's store, unless the status says otherwise.
         """
         if not re.fullmatch(RUN_PATTERN, run):
             raise MissingError(f"There is no run {plain(run)[:100]}.")
@@ -147,11 +228,3 @@ class Site(Participant):
                 if time.monotonic() >= end:
                     raise
                 backoff.pause()
-
-    def _overlaid(self, study: Study, own: Schema | None) -> Schema:
-        # Whatever the coordinator sends, only the shared part counts: it must not choose a query, say.
-        shared = study.table_schema.for_study()
-        return shared if own is None else shared.overlaid(own.for_site(self.name))
-
-    def _own_schema_file(self, study: str) -> Path:
-        return study_folder(self.state, study) / "schema.json"

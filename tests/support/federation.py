@@ -1,5 +1,7 @@
 """Federations of real processes on loopback, and small synthetic tables for them."""
 
+from contextlib import suppress
+import polars as pl
 import csv
 import subprocess
 import sys
@@ -55,6 +57,20 @@ def macomss(*arguments, **options):
     """Run the real command, and return what it did."""
     command = [sys.executable, "-m", "macomss_cli", *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=240, **options)
+
+
+def files_holding(folder, cells):
+    """The files with any of these cells in them, as text or as a double."""
+    forms = [str(cell).encode() for cell in cells if cell not in (None, "")]
+    forms += [np.float64(cell).tobytes() for cell in cells if isinstance(cell, float)]
+    found = []
+    for path in folder.rglob("*"):
+        with suppress(OSError):  # a folder, or a file that has just gone
+            data = path.read_bytes()
+            if path.suffix == ".arrow":
+                data += pl.read_ipc(data).write_csv().encode()
+            found += [path] * any(form in data for form in forms)
+    return found
 
 
 def eventually(look, *, seconds=60):

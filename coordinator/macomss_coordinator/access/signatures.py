@@ -60,6 +60,9 @@ class Presence:
         self._nonces: OrderedDict[tuple[str, str], float] = OrderedDict()
         self._lock = threading.Lock()
 
+    def is_online(self, site: str) -> bool:
+        return site in self.sightings and self.sightings[site].is_online
+
     def set_key(self, site: str, key: str | None, *, revoked: bool = False) -> None:
         with self._lock:
             holders = {old: holder for old, holder in self._holders.items() if holder[0] != site}

@@ -58,6 +58,12 @@ def start_own_run(core: Core, site: Caller, study: StudyPath, wish: RunWish) -> 
     )
 
 
+@router.get("/studies/{study}/models/{number}", response_class=Response, responses=BINARY)
+def catch_up(core: Core, site: Caller, study: StudyPath, number: int) -> Response:
+    """A model whose delivery the site has missed."""
+    return Response(core.models.data(study, number, site=site), media_type=_OCTETS)
+
+
 @router.get("/last-offer")
 def read_last_offer(core: Core, site: Caller) -> LastOffer:
     return core.submissions.last_offer(site)

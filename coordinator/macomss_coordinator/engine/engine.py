@@ -2,6 +2,7 @@
 
 import logging
 import threading
+from collections.abc import Callable
 from contextlib import suppress
 
 from sqlalchemy import select
@@ -18,8 +19,8 @@ log = logging.getLogger(__name__)
 
 
 class Engine:
-    def __init__(self, database: Database, metrics: Metrics) -> None:
-        self._database, self._metrics = database, metrics
+    def __init__(self, database: Database, metrics: Metrics, is_online: Callable[[str], bool]) -> None:
+        self._database, self._metrics, self._is_online = database, metrics, is_online
         self.long_poll = LongPoll()
         self._live: dict[str, LiveRun] = {}
         self._threads: list[threading.Thread] = []
@@ -46,7 +47,7 @@ class Engine:
 
     def runs_of(self, site: str) -> list[LiveRun]:
         with self._lock:
-            return [live for live in self._live.values() if site in live.roster]
+            return [live for live in self._live.values() if site in live.members]
 
     def end(self, live: LiveRun, ending: Ending, *, actor: str = "coordinator") -> None:
         """The first ending is the one that counts."""
@@ -77,7 +78,7 @@ class Engine:
                 # The estimators are slow to import, and the coordinator can serve without them.
                 from macomss_coordinator.engine.runner import Runner
 
-                ending = Runner(live, self._database, self._metrics).run()
+                ending = Runner(live, self._database, self._metrics, self._is_online).run()
             except StoppedError:
                 raise
             except Exception as error:

@@ -32,8 +32,17 @@ class Ending:
     cure: str | None = None
 
 
-def refused(site: str, refusal: Refusal) -> Ending:
-    return Ending("failed", f"Site {site} stopped the run. {refusal.cause}"[:4000], refusal.cure)
+def refused(refusals: Mapping[str, Refusal]) -> Ending:
+    """Sites that give one cause are named together."""
+    causes: dict[str, list[str]] = {}
+    for site, refusal in refusals.items():
+        causes.setdefault(refusal.cause, []).append(site)
+    said = (
+        f"Site{'s' * (len(sites) > 1)} {', '.join(sites)} stopped the run. {cause}"
+        for cause, sites in causes.items()
+    )
+    cures = dict.fromkeys(refusal.cure for refusal in refusals.values())
+    return Ending("failed", " ".join(said)[:4000], " ".join(cures)[:4000])
 
 
 class StoppedError(Exception):
@@ -78,11 +87,9 @@ class Round:
 
 class LiveRun:
     def __init__(self, spec_text: str, deadline: float, long_poll: LongPoll) -> None:
-        self.spec_bytes = spec_text.encode()
-        self.spec = RunSpec.model_validate_json(spec_text)
-        self.id, self.roster, self.deadline = self.spec.run, self.spec.sites, deadline
-        self.round = 0  # the last one opened
-        self.rounds: dict[int, Round] = {}
+        self.begin(spec_text)
+        self.id, self.deadline = self.spec.run, deadline
+        self.members = (*self.roster, *self.spec.sitting_out)
         self.trouble: str | None = None  # why the run cannot be stored just now
         self.stopped = threading.Event()
         self.changed = threading.Condition()  # guards the step and the tallies
@@ -90,15 +97,29 @@ class LiveRun:
         self._step: tuple[Task, frozenset[str]] = (WAIT, frozenset())
         self._long_poll = long_poll
 
+    def begin(self, spec_text: str) -> None:
+        """The first attempt, or another with fewer sites."""
+        self.spec_bytes, self.spec = spec_text.encode(), RunSpec.model_validate_json(spec_text)
+        self.roster = self.spec.sites
+        self.round = 0  # the last one opened
+        self.rounds: dict[int, Round] = {}
+        self.has_refusals = False
+
     @property
     def awaited(self) -> tuple[str, ...]:
-        return tuple(site for site in self.roster if site in self._step[1])
+        return tuple(site for site in self.members if site in self._step[1])
 
     def task_for(self, site: str) -> Task:
         task, awaited = self._step
         if self.stopped.is_set():
             return STOP
-        return task if site in awaited else WAIT
+        if site not in awaited:
+            return WAIT
+        return (
+            task
+            if task.made_by != self.id or site not in self.roster
+            else task.model_copy(update={"made_by": None})
+        )
 
     def ask(self, task: Task, sites: Iterable[str]) -> None:
         with self.changed:
@@ -111,13 +132,19 @@ class LiveRun:
             self._step = (self._step[0], self._step[1] - {site})
             self.changed.notify_all()
 
-    def wait(self) -> tuple[str, ...]:
-        """Wait for the answers until the deadline, and return the sites that have given none."""
+    def wait(self, gives_up: Callable[[str, float], bool]) -> tuple[str, ...]:
+        """Wait for the answers until the deadline, and return the sites that have given none.
+
+        It ends sooner once it `gives_up` on each of those, which is told the seconds that have passed.
+        """
+        start = time.monotonic()
         with self.changed:
-            self.changed.wait_for(lambda: self.stopped.is_set() or not self._step[1], self.deadline)
-            if self.stopped.is_set():
-                raise StoppedError
-            return self.awaited
+            while not self.stopped.is_set():
+                waited = time.monotonic() - start
+                if waited >= self.deadline or all(gives_up(site, waited) for site in self._step[1]):
+                    return self.awaited
+                self.changed.wait(min(0.5, self.deadline - waited))
+        raise StoppedError
 
     def patiently(self, attempt: Callable[[], Result]) -> Result:
         """A full disk or an absent database holds the run up, and costs it nothing."""

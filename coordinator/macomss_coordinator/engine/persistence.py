@@ -11,6 +11,7 @@ from macomss.protocol.wire.findings import Findings
 from macomss.protocol.wire.from_site import Declaration, SignedOffer
 from macomss.protocol.wire.to_site import ACTIVE
 from macomss_coordinator.engine.live_run import Ending, LiveRun, Round, StoppedError
+from macomss_coordinator.engine.retention import forget_old_models
 from macomss_coordinator.store.audit import record
 from macomss_coordinator.store.tables import AnalysisRow, ModelRow, ParticipantRow, RoundRow, RunRow
 
@@ -74,12 +75,21 @@ def save_round(session: Session, run: str, round_: Round, total: bytes | None) -
     )
 
 
+def _next_version(session: Session, run: str, last: int | None) -> int:
+    """After a restore from a backup, the sites hold versions that the database has forgotten."""
+    return 1 + max(last or 0, *(each.newest for each in declarations(session, run).values()))
+
+
+def maker(session: Session, study: str, version: int) -> str:
+    return session.get_one(ModelRow, (study, version)).run_id
+
+
 def save_model(session: Session, run: str, summary: Summary, data: bytes) -> None:
     row = active_run(session, run)
     if row.version is not None:  # an earlier attempt was committed after all
         return
     last = session.scalar(select(func.max(ModelRow.version)).where(ModelRow.study == row.study))
-    row.state, row.version = "delivering", (last or 0) + 1
+    row.state, row.version = "delivering", _next_version(session, run, last)
     session.add(
         ModelRow(
             study=row.study,
@@ -98,7 +108,7 @@ def save_findings(session: Session, run: str, findings: Findings) -> None:
     row = active_run(session, run)
     if row.analysis_version is None:  # else an earlier attempt was committed after all
         last = session.scalar(select(func.max(AnalysisRow.version)).where(AnalysisRow.study == row.study))
-        row.state, row.analysis_version = "delivering", (last or 0) + 1
+        row.state, row.analysis_version = "delivering", _next_version(session, run, last)
         text = findings.model_dump_json()
         session.add(
             AnalysisRow(
@@ -118,4 +128,5 @@ def save_ending(session: Session, live: LiveRun, ending: Ending, actor: str) -> 
     # The totals were kept for replay alone.
     session.execute(update(RoundRow).where(RoundRow.run_id == live.id).values(total=None))
     row.state, row.cause, row.cure, row.ended_at = ending.state, ending.cause, ending.cure, time.time()
+    forget_old_models(session, row.study)
     record(session, actor, f"run {ending.state}", f"{row.study} run {row.number} ({row.id})")

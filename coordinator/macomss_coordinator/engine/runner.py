@@ -21,10 +21,10 @@ from macomss.protocol.secure.keys import digest
 from macomss.protocol.secure.shares import check_totals
 from macomss.protocol.wire.findings import Findings
 from macomss.protocol.wire.from_site import Refusal
-from macomss.protocol.wire.to_site import Task
+from macomss.protocol.wire.to_site import KEPT, Task
 from macomss.statistics.requests import AnyRequest
-from macomss_coordinator.engine import persistence
-from macomss_coordinator.engine.live_run import Ending, LiveRun, Round, refused
+from macomss_coordinator.engine import absences, persistence
+from macomss_coordinator.engine.live_run import WAIT, Ending, LiveRun, Round, refused
 from macomss_coordinator.metrics import Metrics
 from macomss_coordinator.store.database import Database
 from macomss_coordinator.store.tables import ParticipantRow
@@ -34,6 +34,8 @@ Result = TypeVar("Result")
 log = logging.getLogger(__name__)
 
 _HOLDS = {"table": "had no table loaded", "approval": "had not approved the run"}
+_OTHERS_SECONDS = 3.0
+_OFFLINE_SECONDS = 15.0  # for agents to find a coordinator that has just started
 
 
 class _FailedError(Exception):
@@ -41,27 +43,69 @@ class _FailedError(Exception):
         self.ending = Ending("failed", cause, cure)
 
 
+class _AbsentError(Exception):
+    """Some sites have refused a step, or let it pass."""
+
+    def __init__(self, reasons: dict[str, str], ending: Ending) -> None:
+        self.reasons, self.ending = reasons, ending
+
+
 class Runner:
-    def __init__(self, live: LiveRun, database: Database, metrics: Metrics) -> None:
-        self._live, self._database, self._metrics = live, database, metrics
+    def __init__(
+        self, live: LiveRun, database: Database, metrics: Metrics, is_online: Callable[[str], bool]
+    ) -> None:
+        self._live, self._database, self._metrics, self._is_online = live, database, metrics, is_online
         self._unsaved: tuple[Round, bytes] | None = None
+        self._earlier: Ending | None = None  # why an earlier attempt ended
 
     def run(self) -> Ending:
         try:
-            if self._read(partial(persistence.result_version, run=self._live.id)) is None:
-                self._gather_offers()
-                self._fit()
+            while self._read(partial(persistence.result_version, run=self._live.id)) is None:
+                try:
+                    self._gather_offers()
+                    self._fit()
+                except _AbsentError as absent:
+                    self._go_on_without(absent)
             return self._deliver()
         except _FailedError as failure:
-            return failure.ending
+            return self._with_earlier(failure.ending)
         except InputError as error:
             what = "analysis" if self._live.spec.analysis else "study"
-            return Ending("failed", str(error), f"Correct the {what} or the sites' tables, then rerun.")
+            return self._with_earlier(
+                Ending("failed", str(error), f"Correct the {what} or the sites' tables, then rerun.")
+            )
         except MacomssError as error:
             return Ending("failed", str(error), "Repeat the run. If it fails again, read the sites' logs.")
 
+    def _with_earlier(self, ending: Ending) -> Ending:
+        """What fails for want of a site is put down to that site first."""
+        if (first := self._earlier) is None:
+            return ending
+        return Ending(
+            "failed",
+            f"{first.cause} The other sites could not go on alone. {ending.cause}"[:4000],
+            first.cure,
+        )
+
+    def _go_on_without(self, absent: _AbsentError) -> None:
+        live, spec, reasons, ending = self._live, self._live.spec, absent.reasons, absent.ending
+        if set(live.roster) <= set(reasons):
+            raise _FailedError(ending.cause or "", ending.cure or "")
+        if any(self._read(partial(absences.would_show, spec=spec, site=site)) for site in reasons):
+            if not self._write(partial(absences.keep_last_model, spec=spec, reasons=reasons)):
+                raise _FailedError(f"{ending.cause} {KEPT}", ending.cure or "")
+            return
+        self._earlier, self._unsaved = self._earlier or ending, None
+        log.warning("the run goes on without a site", extra={"run": live.id, "cause": ending.cause})
+        live.begin(self._write(partial(absences.begin_again, run=live.id, reasons=reasons)))
+
     def _gather_offers(self) -> None:
-        self._live.ask(Task(action="offer"), [row.site for row in self._sites() if row.offered_at is None])
+        due = [
+            row.site
+            for row in self._sites()
+            if row.site in self._live.roster and not (row.offered_at or row.refusal)
+        ]
+        self._live.ask(Task(action="offer", attempt=self._live.spec.attempt), due)
         self._await("the offers")
 
         def begin(session: Session) -> None:
@@ -153,25 +197,68 @@ class Runner:
             del self._live.rounds[round_.number]
 
     def _deliver(self) -> Ending:
-        version = self._read(partial(persistence.result_version, run=self._live.id))
-        waiting = [row.site for row in self._sites() if row.receipt is None and row.refusal is None]
-        self._live.ask(Task(action="collect", version=version or 0), waiting)
-        self._await(f"the delivery of the {'findings' if self._live.spec.analysis else 'model'}")
-        for row in self._sites():
-            if row.refusal is not None:
-                return refused(row.site, Refusal.model_validate_json(row.refusal))
-        return Ending("finished")
+        live, spec = self._live, self._live.spec
+        version = self._read(partial(persistence.result_version, run=live.id)) or 0
+        made_by = (
+            None
+            if spec.needs_everyone
+            else self._read(partial(persistence.maker, study=spec.study, version=version))
+        )
+        rows = self._sites()
+        live.ask(
+            Task(action="collect", version=version, made_by=made_by),
+            [row.site for row in rows if row.site in live.members and not (row.receipt or row.refusal)],
+        )
+        if spec.needs_everyone:
+            self._await(f"the delivery of the {'findings' if spec.analysis else 'model'}")
+            return Ending("finished")
+        # A site that misses the delivery fetches the model when it is back.
+        away = {row.site for row in rows if row.left_out and not self._is_online(row.site)}
+        live.wait(lambda site, waited: site in away or self._gives_up(site, waited))
+        rows = self._sites()
+        refusals = {row.site: Refusal.model_validate_json(row.refusal) for row in rows if row.refusal}
+        return refused(refusals) if len(refusals) == len(rows) else Ending("finished")
+
+    def _gives_up(self, site: str, waited: float) -> bool:
+        spec = self._live.spec
+        if spec.needs_everyone:  # the run is lost, but the others get a moment to say what they lack too
+            return (
+                self._live.has_refusals
+                and waited > _OTHERS_SECONDS
+                and self._live.task_for(site).action != "collect"
+            )
+        return not spec.waits and waited > _OFFLINE_SECONDS and not self._is_online(site)
 
     def _await(self, step: str) -> None:
-        late = self._live.wait()
-        if late:
-            holds = {row.site: row.hold or "" for row in self._sites()}
-            reasons = [f"site {site} {_HOLDS.get(holds[site], 'did not answer')}" for site in late]
-            raise _FailedError(
-                f"After {self._live.deadline:g} seconds of waiting for {step}, {', '.join(reasons)}.",
-                "See that each site's agent is up, has its table and has approved, then repeat the run. "
-                "A longer --deadline gives them more time.",
+        live, spec = self._live, self._live.spec
+        late = live.wait(self._gives_up)
+        if not (late or live.has_refusals) and live.rounds:  # a round's refusals are all in memory
+            return
+        live.ask(WAIT, ())
+        rows = self._sites()
+        refusals = {row.site: Refusal.model_validate_json(row.refusal) for row in rows if row.refusal}
+        silent = {
+            row.site: _HOLDS.get(row.hold or "", "did not answer")
+            for row in rows
+            if row.site in late and not row.refusal
+        }
+        if refusals and not (silent and spec.waits and not spec.needs_everyone):
+            ending = refused(refusals)
+        elif silent:
+            ending = Ending(
+                "failed",
+                f"After {live.deadline:g} seconds of waiting for {step}, "
+                f"{', '.join(f'site {site} {why}' for site, why in silent.items())}.",
+                "See that each site's agent is up, has its table and has approved, then repeat the run. A "
+                "longer --deadline gives them more time, and the setting offline=leave-out goes on without "
+                "them.",
             )
+        else:
+            return
+        if spec.needs_everyone or (silent and spec.waits):
+            raise _FailedError(ending.cause or "", ending.cure or "")
+        reasons = {site: f"{refusal.cause} {refusal.cure}" for site, refusal in refusals.items()}
+        raise _AbsentError(reasons | {site: f"It {why}." for site, why in silent.items()}, ending)
 
     def _sites(self) -> list[ParticipantRow]:
         return self._read(lambda session: list(persistence.active_run(session, self._live.id).participants))
@@ -183,9 +270,9 @@ class Runner:
 
         return self._live.patiently(attempt)
 
-    def _write(self, change: Callable[[Session], None]) -> None:
-        def attempt() -> None:
+    def _write(self, change: Callable[[Session], Result]) -> Result:
+        def attempt() -> Result:
             with self._database.write() as session:
-                change(session)
+                return change(session)
 
-        self._live.patiently(attempt)
+        return self._live.patiently(attempt)

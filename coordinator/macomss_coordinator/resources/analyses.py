@@ -56,7 +56,8 @@ def admit(session: Session, study: StudyView, wish: NewAnalysis, *, by_site: boo
     model = Model.from_bytes(row.data)
     if changed := sorted(set(study.sites) ^ set(model.layout.sites)):
         raise ConflictError(
-            f"Site {some(changed)} has joined or left since model {row.version}. Start a new run first."
+            f"Site {some(changed)} has joined or left since model {row.version}, or sat it out. Start a new "
+            "run first."
         )
     design_for(wish.spec, model, study.table_schema)
     if wish.cost is not None:

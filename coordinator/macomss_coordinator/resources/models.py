@@ -8,7 +8,7 @@ from macomss.protocol.wire.admin import ModelBrief, ModelView
 from macomss_coordinator.errors import NotFoundError
 from macomss_coordinator.resources.studies import find_study
 from macomss_coordinator.store.database import Database
-from macomss_coordinator.store.tables import ModelRow
+from macomss_coordinator.store.tables import ModelRow, ParticipantRow
 from macomss_coordinator.store.timestamps import moment
 
 
@@ -28,10 +28,13 @@ class Models:
             row = _find(session, study, version)
             return ModelView(**dict(_brief(row)), summary=Summary.model_validate_json(row.summary))
 
-    def data(self, study: str, version: int) -> bytes:
-        """What `Model.from_bytes` reads."""
+    def data(self, study: str, version: int, *, site: str | None = None) -> bytes:
+        """What `Model.from_bytes` reads. To a site, the model of a run that it was not in does not exist."""
         with self._database.read() as session:
-            return _find(session, study, version).data
+            row = _find(session, find_study(session, study, site=site).name, version)
+            if site is not None and session.get(ParticipantRow, (row.run_id, site)) is None:
+                raise NotFoundError(f"Study {study} has no model of version {version}.")
+            return row.data
 
 
 def _find(session: Session, study: str, version: int) -> ModelRow:

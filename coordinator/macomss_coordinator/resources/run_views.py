@@ -1,6 +1,6 @@
 """A run as people see it: what is stored, and what its thread holds."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from sqlalchemy import select
 from sqlalchemy.orm import Session
@@ -9,7 +9,7 @@ from macomss.columns.offer import Offer
 from macomss.options import FitOptions
 from macomss.protocol.wire.admin import Participant, RoundView, RunBrief, RunView
 from macomss.protocol.wire.exposure import Exposure, column_holders, exposed, some
-from macomss.protocol.wire.from_site import Declaration, Receipt
+from macomss.protocol.wire.from_site import Declaration, Receipt, Refusal
 from macomss.protocol.wire.to_site import ACTIVE, RunAnalysis
 from macomss_coordinator.engine import persistence
 from macomss_coordinator.engine.live_run import LiveRun
@@ -41,6 +41,9 @@ def brief(row: RunRow, live: LiveRun | None) -> RunBrief:
             "epsilon": row.epsilon,
             "analysis": row.analysis and RunAnalysis.model_validate_json(row.analysis),
             "analysis_version": row.analysis_version,
+            "left_out": {site.site: site.left_out for site in row.participants if site.left_out},
+            "undelivered": dict(_undelivered(row)),
+            "model_kept": bool(row.version and row.model_kept),
             "deadline": row.deadline,
             "started_by": row.started_by,
             "started_at": moment(row.started_at),
@@ -49,11 +52,20 @@ def brief(row: RunRow, live: LiveRun | None) -> RunBrief:
     )
 
 
+def _undelivered(row: RunRow) -> Iterator[tuple[str, str]]:
+    for site in row.participants if row.state == "finished" else ():
+        if site.refusal:
+            refusal = Refusal.model_validate_json(site.refusal)
+            yield site.site, f"{refusal.cause} {refusal.cure}"[:4000]
+        elif not (site.receipt or site.left_out):
+            yield site.site, "It fetches the model when it is back."
+
+
 def _hold_up(row: RunRow, live: LiveRun) -> tuple[str | None, str | None]:
     if live.trouble:
         return live.trouble, "The run goes on by itself once the database works again."
     for site in row.participants if row.state == "offering" else ():
-        if site.hold:
+        if site.hold and not site.left_out:
             reason, command = _HOLD_CURES[site.hold]
             return f"Site {site.site} {reason}.", f"Its operator can do that with {command}."
     return None, None
@@ -71,18 +83,19 @@ def detail(session: Session, row: RunRow, live: LiveRun | None, unsaved: Sequenc
         _participant(site, declared.get(site.site), rounds, offer_bytes, model_bytes)
         for site in row.participants
     )
-    expected: Iterable[str] = ()
-    if row.epsilon is not None and not (row.version or row.analysis) and len(offers) == len(participants):
+    status, expected = brief(row, live), list[str]()
+    complete = len(offers) + len(status.left_out) >= len(participants) and bool(offers)
+    if row.epsilon is not None and not (row.version or row.analysis) and complete:
         from macomss.fitting.private.offers import forecast  # slow to import
 
-        expected = forecast(offers, row.epsilon)
-    columns = exposed(column_holders(offers).items()) if len(offers) == len(participants) else ()
+        expected = list(forecast(offers, row.epsilon))
+    columns = exposed(column_holders(offers).items()) if complete else ()
     return RunView(
-        **dict(brief(row, live)),
+        **dict(status),
         participants=participants,
         rounds=rounds,
         exposed_columns=columns,
-        warnings=() if row.analysis else (*expected, *_warnings(participants, offers)),
+        warnings=() if row.analysis else (*status.absences(), *expected, *_warnings(participants, offers)),
         disclosures=tuple(_disclosures(columns, rounds)) if row.epsilon is None else (),
     )
 
@@ -104,7 +117,9 @@ def _participant(
             "offered_at": moment(row.offered_at),
             "delivered_at": moment(row.delivered_at),
             "shifted": receipt.shifted,
-            "resent": bool(declared and declared.offer.noise and declared.offer.noise.resent),
+            "resent": bool(
+                declared and (declared.reused or (declared.offer.noise and declared.offer.noise.resent))
+            ),
             "spending": receipt.spending or (declared and declared.spending),
             "bytes_sent": offer_bytes[row.site] + sum(answer.bytes for _, answer in answers),
             "bytes_received": received + (model_bytes if row.receipt else 0),

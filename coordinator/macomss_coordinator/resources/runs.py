@@ -138,15 +138,22 @@ def _new_run(
     actor: str,
     presence: Presence,
 ) -> RunRow:
-    roster, releases = [], {}
+    roster, releases, waits, unjoined = [], {}, study.offline == "wait" or analysis is not None, []
     for name in study.sites:
         site = session.get_one(SiteRow, name)
         if site.state == "revoked":
             raise ConflictError(f"Site {name} was revoked. Take it out of the study or invite it again.")
+        if site.key is None and not waits:
+            unjoined.append(name)
+            continue
         if site.key is None:
             raise ConflictError(f"Site {name} has not joined yet. It joins with `macomss site join`.")
         roster.append(Peer(name=name, key=site.key))
         releases[name] = seen.version if (seen := presence.sightings.get(name)) else site.version
+    if not roster:
+        raise ConflictError(
+            f"No site of study {study.name} has joined yet. Each joins with `macomss site join`."
+        )
     # An exact fit uses what every site is known to speak. Any other run is stopped by a site that is too old.
     old = {
         name: release
@@ -166,6 +173,7 @@ def _new_run(
         epsilon=study.epsilon,
         protocol=RUN_PROTOCOL if newest else 1,
         analysis=analysis,
+        waits=waits,
     )
     last = session.scalar(select(func.max(RunRow.number)).where(RunRow.study == study.name))
     return RunRow(
@@ -181,5 +189,10 @@ def _new_run(
         round=0,
         started_by=actor,
         started_at=time.time(),
-        participants=[ParticipantRow(site=name, place=place) for place, name in enumerate(study.sites)],
+        participants=[
+            ParticipantRow(
+                site=name, place=place, left_out="It has not joined yet." if name in unjoined else None
+            )
+            for place, name in enumerate(study.sites)
+        ],
     )

@@ -9,14 +9,14 @@ from macomss.errors import InputError
 from macomss.options import DEFAULT_EPSILON
 from macomss.protocol.wire.admin import NewStudy, StudyView
 from macomss.protocol.wire.study_changes import ChangedStudy, StudyChange
+from macomss.protocol.wire.to_site import ModelStamp, Study
 from macomss.protocol.wire.to_site import Studies as SiteStudies
-from macomss.protocol.wire.to_site import Study
 from macomss_coordinator.errors import ConflictError, NotFoundError
 from macomss_coordinator.resources.study_changes import changed
 from macomss_coordinator.resources.study_differences import differences, warnings
 from macomss_coordinator.store.audit import record
 from macomss_coordinator.store.database import Database
-from macomss_coordinator.store.tables import SiteRow, StudyRow
+from macomss_coordinator.store.tables import ModelRow, ParticipantRow, SiteRow, StudyRow
 from macomss_coordinator.store.timestamps import moment
 
 
@@ -75,11 +75,23 @@ class Studies:
                     table_schema=view.table_schema,
                     options=view.options,
                     epsilon=view.epsilon,
+                    model=self._newest(view.name, site),
                 )
                 for view in self.all()
                 if site in view.sites
             )
         )
+
+    def _newest(self, study: str, site: str) -> ModelStamp | None:
+        query = select(ModelRow.version, ModelRow.run_id).join(
+            ParticipantRow, ParticipantRow.run_id == ModelRow.run_id
+        )
+        query = query.where(ModelRow.study == study, ParticipantRow.site == site).order_by(
+            ModelRow.version.desc()
+        )
+        with self._database.read() as session:
+            found = session.execute(query.limit(1)).first()
+        return ModelStamp(version=found[0], run=found[1]) if found else None
 
 
 def find_study(session: Session, name: str, *, site: str | None = None) -> StudyView:

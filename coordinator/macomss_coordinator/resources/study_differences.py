@@ -26,7 +26,7 @@ def warnings(before: NewStudy, after: NewStudy) -> Iterator[str]:
     places = match(held, _held_back(after.table_schema))
     if freed := [name for name, place in zip(held, places, strict=True) if place is None]:
         yield plain(
-            f"No longer passed through: {listed(freed)}. Later runs can model that, and release its sums."
+            f"No longer passed through: {listed(freed)}. Each site withholds it until its operator allows it."
         )
     if before.epsilon and after.epsilon is None:
         yield EXACT

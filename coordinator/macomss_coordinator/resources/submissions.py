@@ -62,19 +62,21 @@ class Submissions:
         )
         with self._database.read() as session:
             text = session.scalar(
-                private.where(ParticipantRow.offered_at.is_not(None))
+                private.where(ParticipantRow.offer.is_not(None))
                 .order_by(ParticipantRow.offered_at.desc())
                 .limit(1)
             )
         return LastOffer(offer=SignedOffer.model_validate_json(text) if text else None)
 
     def offers(self, site: str, run: str) -> Offers:
+        if site not in self._live(site, run).roster:
+            raise _not_now(run)
         with self._database.read() as session:
             return Offers(offers=persistence.signed_offers(session, self._live(site, run).id))
 
     def request(self, site: str, run: str, number: int) -> bytes:
         round_ = self._live(site, run).rounds.get(number)
-        if round_ is None:
+        if round_ is None or site not in self._live(site, run).roster:
             raise _not_now(run)
         return round_.request
 
@@ -97,6 +99,8 @@ class Submissions:
 
     def accept_offer(self, site: str, run: str, signed: SignedOffer) -> None:
         live = self._live(site, run)
+        if site not in live.roster:
+            raise _not_now(run)
         offer = open_offer(signed, live.spec.roster[live.roster.index(site)], digest(live.spec_bytes)).offer
         if (offer.noise is None) != (live.spec.epsilon is None or live.spec.analysis is not None):
             raise FormatError(f"The offer of site {site} is not of the run's kind, private or exact.")
@@ -114,7 +118,7 @@ class Submissions:
     def accept_share(self, site: str, run: str, number: int, share: bytes) -> None:
         live = self._live(site, run)
         round_ = live.rounds.get(number)
-        if number > live.round or number < 1:
+        if number > live.round or number < 1 or site not in live.roster:
             raise _not_now(run)
         if round_ is None:
             return
@@ -143,22 +147,22 @@ class Submissions:
                 live.answered(site)
 
     def accept_refusal(self, site: str, run: str, refusal: Refusal) -> None:
-        """Once there is a model, the other sites still get it before the run fails."""
+        """The run's thread decides what follows, once the other sites have had their say."""
         live = self._live(site, run)
         with live.changed:
-            task = live.task_for(site)
-            if task.action == "collect":
+            action = live.task_for(site).action
+            if action not in ("offer", "share", "collect"):
+                raise _not_now(run)
+            if action != "share" or not live.spec.needs_everyone:
                 with self._database.write() as session:
                     session.get_one(ParticipantRow, (run, site)).refusal = refusal.model_dump_json()
-                live.answered(site)
-                return
-        if task.action not in ("offer", "share"):
-            raise _not_now(run)
-        self._engine.end(live, refused(site, refusal), actor=f"site {site}")
+                live.has_refusals = True
+                return live.answered(site)
+        return self._engine.end(live, refused({site: refusal}), actor=f"site {site}")
 
     def _live(self, site: str, run: str) -> LiveRun:
         live = self._engine.live(run)
-        if live is None or site not in live.roster:
+        if live is None or site not in live.members:
             raise NotFoundError(f"Site {site} has no run {run} in progress.")
         return live
 

@@ -92,6 +92,8 @@ def watch(admin: Connection, run: _RunOrStudy) -> None:
                 f"Site {site.site} {'resent its last numbers' if site.resent else 'released anew'}. "
                 f"{room(site.spending, view.epsilon)}"
             )
+        elif site.resent:
+            say(f"Site {site.site} has too little news, and used its last released table.")
     for disclosure in view.disclosures:
         say(f"Note: {disclosure}")
     return None

@@ -1,7 +1,7 @@
 """The commands about studies and their models."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -30,6 +30,9 @@ def create_study(
     fitting: Fitting,
     privacy: Privacy,
     deadline: Deadline = None,
+    offline: Annotated[
+        Literal["wait", "leave-out"], typer.Option(help="What a run does about an offline site.")
+    ] = "wait",
     invitations: InvitationFolder = None,
     replace: Annotated[
         bool, typer.Option("--replace", help="Redefine a study whole. `change-study` changes a part.")
@@ -47,6 +50,7 @@ def create_study(
         "The study",
         name=check_name(name, "study"),
         sites=site,
+        offline=offline,
         table_schema=schema.for_study(),
         options=fitting,
         epsilon=privacy.epsilon,

@@ -81,10 +81,12 @@ class LocalFederation:
             if progress:
                 progress(status)
         view = self.admin.run(run)
-        for agent in self.agents.values() if view.state == "failed" else ():
+        for agent in self.agents.values() if view.state == "failed" or view.absences() else ():
             if detail := agent.local_error():
                 raise FederationError(f"{agent.label}: {detail}")
         require_finished(view)
+        if absences := view.absences():  # a rehearsal is of all its sites
+            raise FederationError(" ".join(absences))
         return view
 
     def summary(self, run: "RunView") -> "Summary":

@@ -14,8 +14,8 @@ app = typer.Typer(no_args_is_help=True, help="Take part as a site: join, load a 
 
 _PANELS: dict[str, tuple[Callable[..., None], ...]] = {
     "Membership": (setup.join, serve, results.status, review.accept_key, setup.rotate_key),
-    "Tables": (profile, setup.load, setup.unload, results.run, results.export),
-    "Releases": (review.preview, review.approve, review.decline, review.release_anew, ledger),
+    "Tables": (profile, setup.load, setup.unload, setup.forget, results.run, results.export),
+    "Releases": (review.preview, review.approve, review.decline, review.allow, review.release_anew, ledger),
 }
 for panel, commands in _PANELS.items():
     for command in commands:

@@ -1,5 +1,6 @@
 """The commands that show where a site stands, and get its results."""
 
+from macomss.errors import FederationError
 from contextlib import closing
 from pathlib import Path
 from typing import Annotated
@@ -69,6 +70,10 @@ def run(study: str, *, state: StateFolder = DEFAULT_STATE) -> None:
                 typer.echo(shown := line, err=True)
             current = site.run_status(current.id, wait=5)
     require_finished(current)
+    for absence in current.absences():
+        say(f"Warning: {absence}")
+    if site.name in current.undelivered:
+        raise FederationError(f"Run {current.id} finished, but this site has not stored its model.")
     say(f"Run {current.id} finished: the site has model {current.version} of study {study}.")
 
 

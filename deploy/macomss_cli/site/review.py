@@ -140,6 +140,14 @@ def approve(name: _RunOrStudy, *, state: StateFolder = DEFAULT_STATE) -> None:
     _decide(state, name, "approved")
 
 
+def allow(study: str, column: str, *, state: StateFolder = DEFAULT_STATE) -> None:
+    """Release a column that the site used to pass through, and that the study now models."""
+    from macomss_site.release.consent import Consent
+
+    Consent(joined(state), study).allow(column)
+    say(f"Later runs of study {study} may release sums of '{column}'.")
+
+
 def decline(name: _RunOrStudy, *, state: StateFolder = DEFAULT_STATE) -> None:
     """Refuse a waiting run."""
     _decide(state, name, "declined")

@@ -123,12 +123,30 @@ def load(
 
 
 def unload(study: str, *, state: StateFolder = DEFAULT_STATE) -> None:
-    """Delete the site's copy of a study's table. Its models stay."""
+    """Delete the site's copy of a study's table, and the completed one. The shared models stay."""
     from macomss_site.site import Site
 
     with closing(Site(state)) as site:
-        site.tables.delete(site.study(study, refresh=False).name)
+        site.unload(site.study(study, refresh=False).name)
     say(f"Study {study} has no table at this site now.")
+
+
+def forget(
+    ids: Annotated[list[str], typer.Argument(metavar="ID...", help="As the id column has them.")],
+    *,
+    state: StateFolder = DEFAULT_STATE,
+) -> None:
+    """Remove patients who have withdrawn from every table, output and model of the site's own."""
+    from macomss.errors import InputError
+    from macomss_site.site import Site
+
+    with closing(Site(state)) as site:
+        found = site.forget(ids)
+    say(
+        f"{found} patient(s) forgotten. Take them out of your exports too, or the next load brings them back."
+    )
+    if found < len(set(ids)):
+        raise InputError(f"{len(set(ids)) - found} of the ids are in no table. Check their spelling.")
 
 
 def rotate_key(*, state: StateFolder = DEFAULT_STATE) -> None:

@@ -25,6 +25,10 @@ _FAR = 3.0  # standard deviations within a site
 
 
 def localise(model: Model, site: str, table: Table) -> SiteModel:
+    guest, model = (
+        site not in model.summary.sites,
+        model.with_guest(site, [column.name for column in table.columns]),
+    )
     options, private = model.summary.options, model.summary.privacy is not None
     several, tails, as_read = len(model.layout.sites) > 1, fit_tails(table), table
     table = Uncensored(table, tails) if tails else table
@@ -59,6 +63,8 @@ def localise(model: Model, site: str, table: Table) -> SiteModel:
     local, warnings = with_own_values(
         local, judge, as_read, sample_of(as_read, _SAMPLE_ROWS) if tails else sample
     )
+    if guest:
+        warnings.append(f"{site} sat this model's run out, so none of its rows are behind the shared model.")
     if blank_rows:
         warnings.append(f"{site} has {blank_rows:,} row(s) without any value. Their fills are averages.")
     if errors.any():

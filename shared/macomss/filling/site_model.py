@@ -71,6 +71,15 @@ class SiteModel(Frozen):
     def of_no_site(cls, model: Model) -> "SiteModel":
         return cls(model=model, site=None, intercepts=np.zeros(model.layout.width))
 
+    @classmethod
+    def bare(cls, model: Model, site: str) -> "SiteModel":
+        """With nothing from the site's rows."""
+        return cls(
+            model=model.with_guest(site, model.layout.names),
+            site=site,
+            intercepts=np.zeros(model.layout.width),
+        )
+
     @cached_property
     def columns(self) -> tuple[Column, ...]:
         """The study's, as this site knows them. Its own rows say more of a column than a noisy histogram."""

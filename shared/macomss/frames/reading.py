@@ -78,13 +78,17 @@ class Reading(Frozen):
         place = next((place for place, column in enumerate(self.layout) if column.role == "id"), None)
         if place is None:
             return content_keys(self.columns, values)
-        # An id is hashed as text, so that 17, 17.0 and "17" agree whichever kind of file held them.
-        ids = as_text(frame.to_series(place).alias("cell")).fill_null("").to_list()
-        ids = [text.removeprefix(TYPED).strip().removesuffix(".0") for text in ids]
+        ids = id_texts(frame.to_series(place))
         keys = np.fromiter(map(text_key, ids), np.uint64, len(ids))
         if unnamed := [row for row, text in enumerate(ids) if not text]:
             keys[unnamed] = content_keys(self.columns, values[unnamed])
         return keys
+
+
+def id_texts(column: pl.Series) -> list[str]:
+    """Ids as text, so that 17, 17.0 and "17" agree whichever kind of file held them."""
+    ids = as_text(column.alias("cell")).fill_null("").to_list()
+    return [text.removeprefix(TYPED).strip().removesuffix(".0") for text in ids]
 
 
 def _as_levels(column: pl.Series) -> Operand:

@@ -1,13 +1,16 @@
 """A run's result, the same for every site. Only a private run's protects the patients behind it."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Self
 
+import numpy as np
 from pydantic import model_validator
 
 from macomss.columns.distribution import Distributions
 from macomss.columns.encoding import Encoding
 from macomss.columns.layout import Layout
+from macomss.columns.names import match
 from macomss.columns.summary import Summary
 from macomss.model.calibration import LEVELS, Calibration
 from macomss.model.predictors.fit import Fit
@@ -73,6 +76,22 @@ class Model(Frozen):
     def workings(self) -> dict[object, Any]:
         """What is slow to work out from the model, kept while it is in memory."""
         return {}
+
+    def with_guest(self, site: str, names: Sequence[str]) -> "Model":
+        """For a site that had no share in it, which is treated as the site whose columns are most like its
+        own."""
+        layout = self.layout
+        if site in layout.sites:
+            return self
+        has = np.array([at is not None for at in match(layout.names, names)])
+        likest = layout.has[np.argmax(2 * layout.has[:, has].sum(axis=1) - layout.has.sum(axis=1))]
+        wider = Layout(
+            sites=(*layout.sites, site),
+            names=layout.names,
+            has=np.vstack([layout.has, likest]),
+            levels=layout.levels,
+        )
+        return Model(**{name: getattr(self, name) for name in Model.model_fields} | {"layout": wider})
 
     def to_bytes(self) -> bytes:
         """In format 1 if it needs no more, since an agent of the first release reads no other."""

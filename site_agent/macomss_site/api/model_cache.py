@@ -82,7 +82,7 @@ class ModelCache:
                 files = [entry.stat() for entry in entries if entry.name.endswith(".json")]
             files.append(self._studies_file.stat())
             with os.scandir(f"{home}/models") as entries:
-                models = sum(entry.name.endswith(".json") for entry in entries)
+                models = frozenset(entry.inode() for entry in entries), os.stat(f"{home}/models").st_mtime_ns  # noqa: PTH116
         except FileNotFoundError:
             return object()  # equal to no other
         return frozenset((file.st_ino, file.st_mtime_ns) for file in files), models

@@ -10,6 +10,7 @@ from pydantic_core import from_json, to_json
 from macomss.columns.schema import Schema
 from macomss.columns.table import Cells
 from macomss.filling.completion import Completer
+from macomss.filling.drift import Drift
 from macomss.filling.site_model import SiteModel
 from macomss.frames import Reading
 from macomss.frames.series import frame_of
@@ -48,7 +49,7 @@ class OneRow:
         self._completer = completer = Completer.for_new_rows(model, blank, schema, options, like=like)
         self._row = SingleRow(completer.reading, completer.columns, options)
         self.notices = completer.notices()
-        self.quick = False
+        self._drift, self.quick = Drift(model, completer.reading.columns), False
         self._names = frozenset(column.source for column in completer.reading.layout)
         self._modelled = frozenset(column.source for column in completer.reading.layout if column.modelled)
         self._is_long = bool(schema.long and is_long(schema.long, header))
@@ -58,7 +59,7 @@ class OneRow:
         start = time.thread_time()
         usable = not self._is_long and self._names.issuperset(row) and not self._modelled.isdisjoint(row)
         values = self._row.read(row) if usable else None
-        if values is None:
+        if values is None or self._drift.is_far(values).any():
             return None
         completed = self._row.complete(row, self._completer.filler.fill(Cells(values, _NO_KEY)).values[0])
         self.quick |= time.thread_time() - start < _QUICK_SECONDS

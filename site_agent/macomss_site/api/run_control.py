@@ -24,6 +24,10 @@ def run(site: Site, study: str, wish: RunWish, wait: float) -> RunStatus:
         raise HTTPException(
             409, f"Run {latest.id} {latest.state}. {latest.cause or ''} {latest.cure or ''}".strip()
         )
+    if reason := latest.undelivered.get(site.name):
+        raise HTTPException(
+            409, f"Run {latest.id} finished, but this site has not stored its model. {reason}"
+        )
     return latest
 
 
@@ -70,4 +74,5 @@ def _view(site: Site, study: str, version: int | None) -> ModelView:
         method=summary.method,
         converged=summary.converged,
         fitted_on_table=table is not None and table.digest == record.table_digest,
+        stale=table.stale if table and table.loaded_at > record.stored_at else None,
     )

@@ -33,12 +33,14 @@ def studies(site: Site) -> list[StudyView]:
 
 def describe(site: Site, study: str) -> TableView:
     with site.tables.frozen(study) as table:
-        return _view(table)
+        return _with_comparison(site, study, _view(table))
 
 
 def load(site: Site, study: str, upload: Upload) -> TableView:
-    with _alone(site, study), site.replacing_table(study) as (folder, schema):
-        return _view(open_table(upload.path, schema, folder=folder, name=site.name, title=_TITLE))
+    with _alone(site, study):
+        with site.replacing_table(study) as (folder, schema):
+            view = _view(open_table(upload.path, schema, folder=folder, name=site.name, title=_TITLE))
+        return _with_comparison(site, study, view)
 
 
 def validate(site: Site, study: str, upload: Upload) -> TableView:
@@ -66,12 +68,12 @@ def append(site: Site, study: str, upload: Upload, key: str | None) -> Appended:
             )
             if earlier:
                 _check_roles(earlier[0], table)
-            return Appended(**dict(_view(table)), repeated=False)
+        return Appended(**dict(_with_comparison(site, study, _view(table))), repeated=False)
 
 
 def delete(site: Site, study: str) -> None:
     with _alone(site, study):
-        site.tables.delete(study)
+        site.unload(study)
 
 
 def set_schema(site: Site, study: str, upload: Upload) -> Schema:
@@ -101,6 +103,11 @@ def _check_roles(before: Snapshot, after: Snapshot) -> None:
                 "replace the whole table.",
                 column=column.source,
             )
+
+
+def _with_comparison(site: Site, study: str, view: TableView) -> TableView:
+    record = site.tables.record(study)
+    return view.model_copy(update={"notices": (*view.notices, *(record.notices if record else ()))})
 
 
 def _view(table: Snapshot) -> TableView:

@@ -38,7 +38,12 @@ class SiteAnalysis:
     """Made once the run's table is frozen. Nothing that it refuses when it is made depends on a row."""
 
     def __init__(self, site: Participant, folder: RunFolder) -> None:
-        self._site, self._folder, self._run, self._policy = site, folder, folder.spec(), site.policy()
+        self._site, self._folder, self._run, self._policy = (
+            site,
+            folder,
+            folder.spec(),
+            site.policy(folder.spec().study),
+        )
         run, analysis = self._run, self._run.analysis
         assert analysis is not None
         if (analysis.model, analysis.model_run) not in {

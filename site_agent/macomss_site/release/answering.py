@@ -35,7 +35,7 @@ class Answerer:
     """Made once every offer is in. With `resumed`, it first reads what the run has released already."""
 
     def __init__(self, site: Participant, folder: RunFolder, *, resumed: bool) -> None:
-        self._site, self._folder, self._policy = site, folder, site.policy()
+        self._site, self._folder, self._policy = site, folder, site.policy(folder.spec().study)
         own = read_record(SignedOffer, folder.offer_file)
         if own is None or not folder.secret_file.exists():
             raise RuleError("It was asked for a share, and holds no offer or key for this run.", _REPEAT)
@@ -74,7 +74,9 @@ class Answerer:
         self._ledger = Ledger(site.state)
         earlier = (entry.release for entry in self._ledger.entries()) if resumed else ()
         self._released = {
-            item.round: item for item in earlier if (item.run, item.kind) == (spec.run, "share")
+            item.round: item
+            for item in earlier
+            if (item.run, item.attempt, item.kind) == (spec.run, spec.attempt, "share")
         }
 
     def share(self, number: int, data: bytes) -> tuple[bytes, str]:
@@ -127,6 +129,11 @@ class Answerer:
             columns = [column.name for column in self._offer.columns if not column.withheld]
             columns = list(map(self._analysis.own_name, columns)) if self._analysis else columns
             History(self._site.state).record(self._table, columns, self._policy)
+            with self._site.changing(self._spec.study):
+                if not self._folder.withdrawal_file.exists():
+                    self._site.tables.keep_released(
+                        self._spec.study, self._table.folder, self._spec.table_schema
+                    )
         release = Release(
             kind="share",
             study=self._spec.study,
@@ -134,6 +141,7 @@ class Answerer:
             digest=digest(share),
             bytes=len(share),
             round=number,
+            attempt=self._spec.attempt,
             request=digest(data),
             statistics=request.statistics,
             totals=tuple(

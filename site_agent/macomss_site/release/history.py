@@ -1,7 +1,7 @@
 """The tables that the site has released exact sums of, in any study, so that no two differ by only a few
 rows.
 
-Of each it keeps a 64-bit hash for every row, over the columns that were released.
+Of each it keeps a 64-bit hash of every row, over the columns that were released, and one of its id.
 """
 
 import time
@@ -12,7 +12,7 @@ import numpy as np
 import safetensors.numpy
 
 from macomss.columns.names import match
-from macomss.numerics.arrays import Ints, Keys
+from macomss.numerics.arrays import Bools, Ints, Keys
 from macomss.options import Frozen
 from macomss.protocol.secure.files import locked, write_private
 from macomss.protocol.secure.keys import digest
@@ -48,7 +48,8 @@ class History:
             if past is None or past.table == table.digest or abs(past.rows - table.rows) >= least:
                 continue
             places = match(past.columns, names)
-            if None in places:  # a column is gone, so the hashes say nothing; the row counts still do
+            # Where a column or the hashes are gone, the row counts still say something.
+            if None in places or not path.with_suffix(".safetensors").exists():
                 changed = abs(past.rows - table.rows)
             else:
                 before = safetensors.numpy.load(path.with_suffix(".safetensors").read_bytes())["rows"]
@@ -68,9 +69,50 @@ class History:
         with locked(self._lock):
             if not path.exists():
                 self.check(table, policy)
-                rows = safetensors.numpy.save({"rows": np.sort(table.row_digests(columns))})
+                rows = safetensors.numpy.save({"rows": table.row_digests(columns), "keys": table.keys()})
                 write_private(path.with_suffix(".safetensors"), rows)
                 write_record(path, release)
+
+    def forget(self, table: Snapshot, gone: Bools) -> None:
+        """Replace these rows' hashes by random ones, which still count as rows that have changed.
+
+        A table that is gone whole may come back, so its releases are then known by their row counts.
+        """
+        names, keys = [column.name for column in table.columns], table.keys()[gone]
+        digests = cache(lambda columns: table.row_digests(columns)[gone])
+        with locked(self._lock):
+            for path in self._folder.glob("*.safetensors"):
+                past, arrays = (
+                    read_record(_Release, path.with_suffix(".json")),
+                    safetensors.numpy.load(path.read_bytes()),
+                )
+                if "keys" in arrays:
+                    found = np.isin(arrays["keys"], keys)
+                else:  # written by release 0.1
+                    places = match(past.columns if past else (), names)
+                    found = np.isin(
+                        arrays["rows"], digests(tuple(names[at] for at in places if at is not None))
+                    )
+                if found.any() and gone.all():
+                    path.unlink()
+                elif found.any():
+                    noise = np.random.default_rng().integers(0, 2**64, len(found), np.uint64)
+                    write_private(
+                        path,
+                        safetensors.numpy.save(
+                            {name: np.where(found, noise, each) for name, each in arrays.items()}
+                        ),
+                    )
+
+    def prune(self, kept: int) -> None:
+        """Keep the hashes of the newest few releases. 0 keeps all."""
+        with locked(self._lock):
+            for path in (
+                sorted(self._folder.glob("*.json"), key=lambda path: path.stat().st_mtime_ns)[:-kept]
+                if kept
+                else ()
+            ):
+                path.with_suffix(".safetensors").unlink(missing_ok=True)
 
     def count_run(self, key: str, policy: Policy) -> None:
         now = time.time()

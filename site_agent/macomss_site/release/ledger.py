@@ -10,6 +10,7 @@ import os
 import zlib
 from collections.abc import Iterator
 from datetime import UTC, datetime
+from itertools import islice
 from typing import BinaryIO, Literal
 
 from macomss.errors import FormatError
@@ -18,7 +19,7 @@ from macomss.protocol.secure.files import locked, storing, write_private
 from macomss.protocol.secure.keys import digest
 from macomss.protocol.wire.exposure import Exposure
 from macomss.protocol.wire.fields import parse
-from macomss_site.store.state import State, read_record
+from macomss_site.store.state import State, read_record, write_record
 
 _ENTRY_AT = len('{"hash":"","entry":') + 64
 
@@ -47,6 +48,7 @@ class Release(Frozen):
     withheld: tuple[str, ...] = ()
     exposed_columns: tuple[Exposure, ...] = ()  # with a run's first share
     text: str | None = None  # of a hold or a refusal; with an offer, the analysis that it agrees to
+    attempt: int = added(0)  # of a run that began again without a site
     epsilon: float | None = added(None)  # of a private run
     run_cost: float | None = added(None)  # as ρ: what the run has cost each patient in it so far
     spent: float | None = added(None)  # as ρ: all of the site's private releases so far
@@ -65,19 +67,22 @@ class Head(Frozen):
     hash: str = "0" * 64
 
 
+class _Pruned(Frozen):
+    before: int = 0  # the requests of earlier entries are gone
+
+
 class Ledger:
     def __init__(self, state: State) -> None:
         self.file = state.folder / "ledger.jsonl"
         self._head_file, self._lock = state.folder / "ledger.head", state.lock("ledger")
-
         self._requests = state.folder / "requests"
 
     def append(self, release: Release, request: bytes | None = None) -> None:
-        if request is not None and not (path := self._requests / f"{digest(request)}.gz").exists():
-            write_private(
-                path, gzip.compress(request, compresslevel=1 if len(request) < 1 << 20 else 0, mtime=0)
-            )
         with locked(self._lock), storing(self.file):
+            if request is not None and not (path := self._requests / f"{digest(request)}.gz").exists():
+                write_private(
+                    path, gzip.compress(request, compresslevel=1 if len(request) < 1 << 20 else 0, mtime=0)
+                )
             head = self._head()
             if not self._head_file.exists():
                 write_private(self._head_file, _padded(head))
@@ -104,8 +109,9 @@ class Ledger:
         return (entry for entry, _ in self._walk())
 
     def request(self, entry: Entry) -> bytes | None:
-        """The request that an entry answers. Entries of version 1 have only its hash."""
-        if entry.version == 1 or entry.release.request is None:
+        """The request that an entry answers. Entries of version 1, and of runs long past, have only its
+        hash."""
+        if entry.version == 1 or entry.release.request is None or entry.number < self._pruned().before:
             return None
         try:
             data = gzip.decompress((self._requests / f"{entry.release.request}.gz").read_bytes())
@@ -116,6 +122,29 @@ class Ledger:
                 f"The request of entry {entry.number}, in {self._requests.name}, is missing or changed"
             )
         return data
+
+    def prune_requests(self, runs: int) -> None:
+        """Keep the requests of this many runs, the newest. 0 keeps all. It waits until a tenth more have
+        gathered."""
+        with locked(self._lock):
+            entries = list(self._tail(self._pruned().before)) if runs and self.file.exists() else []
+            firsts = sorted({entry.release.run: entry.number for entry in reversed(entries)}.values())
+            if len(firsts) <= runs + runs // 10:
+                return
+            write_record(self._requests / "pruned.json", _Pruned(before=firsts[-runs]))
+            for name in {e.release.request for e in entries} - {
+                e.release.request for e in entries if e.number >= firsts[-runs]
+            }:
+                (self._requests / f"{name}.gz").unlink(missing_ok=True)
+
+    def _pruned(self) -> "_Pruned":
+        return read_record(_Pruned, self._requests / "pruned.json") or _Pruned()
+
+    def _tail(self, first: int) -> Iterator[Entry]:
+        with self.file.open("rb") as file:
+            for line in islice(file, max(first - 1, 0), None):
+                if line.endswith(b"\n"):
+                    yield self._read_line(line, "An entry")[0]
 
     def spent(self) -> float:
         return max((entry.release.spent or 0.0 for entry in self.entries()), default=0.0)

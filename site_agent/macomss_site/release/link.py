@@ -67,8 +67,8 @@ class Link:
     def status(self, run: str, *, wait: float = 0) -> RunStatus:
         return _read(RunStatus, self._call("GET", f"runs/{run}?wait={min(wait, LONG_POLL_SECONDS):.3f}"))
 
-    def task(self, run: str) -> Task:
-        return _read(Task, self._call("GET", f"runs/{run}/task?wait={LONG_POLL_SECONDS}"))
+    def task(self, run: str, *, wait: float = LONG_POLL_SECONDS) -> Task:
+        return _read(Task, self._call("GET", f"runs/{run}/task?wait={wait}"))
 
     def spec(self, run: str) -> bytes:
         return self._call("GET", f"runs/{run}/spec", limit=_LIST_BYTES)
@@ -84,6 +84,9 @@ class Link:
 
     def model(self, run: str) -> bytes:
         return self._call("GET", f"runs/{run}/model", limit=MAX_ARRAY_BYTES)
+
+    def missed_model(self, study: str, version: int) -> bytes:
+        return self._call("GET", f"studies/{study}/models/{version}", limit=MAX_ARRAY_BYTES)
 
     def send_hold(self, run: str, hold: Hold) -> None:
         self._call("PUT", f"runs/{run}/hold", _json(hold))

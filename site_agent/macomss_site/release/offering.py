@@ -1,7 +1,7 @@
 """A site's entry into a run: check the roster, freeze the table, apply the policy, sign the offer."""
 
 from macomss.columns.offer import Offer
-from macomss.errors import FormatError
+from macomss.errors import FormatError, InputError
 from macomss.protocol.limits import RUN_PROTOCOL
 from macomss.protocol.secure.files import write_private
 from macomss.protocol.secure.keys import digest
@@ -23,19 +23,45 @@ from macomss_site.release.screening import Screening, screen
 from macomss_site.store.state import read_record, write_record
 
 
-def prepare_offer(site: Participant, folder: RunFolder) -> SignedOffer | Hold:
+def prepare_offer(site: Participant, folder: RunFolder, attempt: int) -> SignedOffer | Hold:
     """Each step is stored, so this can be called again after a hold or a crash.
 
     Only the ledger is flushed to disk. If a power cut takes one of the other files, the run merely fails.
     """
+    earlier = folder.spec() if folder.spec_file.exists() else None
+    if earlier is None or attempt > earlier.attempt:
+        data = site.link.spec(folder.run)
+        spec = parse(RunSpec, data, what="The run's specification")
+        _check_roster(site, spec, folder.run, site.policy())
+        if earlier is not None:
+            _check_attempt(earlier, spec)
+        folder.begin_again(data)
     if signed := read_record(SignedOffer, folder.offer_file):
         return signed
-    policy = site.policy()
-    if not folder.spec_file.exists():
-        data = site.link.spec(folder.run)
-        _check_roster(site, parse(RunSpec, data, what="The run's specification"), folder.run, policy)
-        write_private(folder.spec_file, data, durable=False)
     spec = folder.spec()
+    if not (folder.screening_file.exists() or folder.outlook_file.exists()):
+        _reread(site, spec)
+    with site.changing(spec.study):  # so that no patient is withdrawn between the freezing and the offer
+        return _offer(site, folder, spec, site.policy(spec.study))
+
+
+def _check_attempt(earlier: RunSpec, spec: RunSpec) -> None:
+    rest = {name: getattr(earlier, name) for name in ("roster", "attempt", "sitting_out")}
+    fewer = set(spec.roster) < set(earlier.roster) and spec.attempt > earlier.attempt
+    if earlier.needs_everyone or not fewer or spec.model_copy(update=rest) != earlier:
+        raise FormatError("The coordinator changed more of the run than to leave a site out.")
+
+
+def _reread(site: Participant, spec: RunSpec) -> None:
+    try:
+        site.reread(spec.study, spec.table_schema)
+    except InputError as error:  # which may quote a cell
+        raise RuleError(
+            "Its table cannot be read under the study's present schema.", site.state.keep_error(error)
+        ) from None
+
+
+def _offer(site: Participant, folder: RunFolder, spec: RunSpec, policy: Policy) -> SignedOffer | Hold:
     if spec.epsilon is None and policy.exact == "never":
         raise RuleError("Its policy allows no exact run.", "Make the study private, with --epsilon.")
     frozen = folder.screening_file if spec.epsilon is None else folder.outlook_file
@@ -64,14 +90,14 @@ def _check_roster(site: Participant, spec: RunSpec, run: str, policy: Policy) ->
 
 def _freeze(site: Participant, folder: RunFolder, spec: RunSpec, policy: Policy) -> bool:
     """Whether there is a table to freeze."""
+    folder.thaw()
     record = site.tables.freeze(spec.study, folder.table)
     if record is None:
         return False
     if record.study_schema != spec.table_schema:
-        raise RuleError(
-            "Its table was loaded under another schema than the run's.",
-            "Have its operator load the table again, then repeat the run.",
-        )
+        raise RuleError("The study's schema changed as the run began.", "Repeat the run.")
+    if spec.epsilon is None:
+        _hold_back_news(site, folder, spec, policy)
     table = folder.snapshot(site.tables)
     analysis = SiteAnalysis(site, folder) if spec.analysis else None
     if spec.epsilon is None:
@@ -89,6 +115,26 @@ def _freeze(site: Participant, folder: RunFolder, spec: RunSpec, policy: Policy)
         charge_forgotten(site)
         write_record(folder.outlook_file, releases.outlook(releases.budget.read()), durable=False)
     return True
+
+
+def _hold_back_news(site: Participant, folder: RunFolder, spec: RunSpec, policy: Policy) -> None:
+    """A table with too few changed rows gives way to the last one that was released."""
+    try:
+        History(site.state).check(site.tables.open(folder.table), policy)
+    except RuleError:
+        released = site.tables.freeze_released(spec.study, folder.table)
+        if released is None or released.study_schema != spec.table_schema:
+            raise
+        write_private(folder.reused_file, b"", durable=False)
+
+
+def _newest(site: Participant, spec: RunSpec) -> int:
+    held = (
+        site.analyses.versions(spec.study)
+        if spec.analysis
+        else [r.version for r in site.models.records(spec.study)]
+    )
+    return max(held, default=0)
 
 
 def _private_offer(
@@ -128,6 +174,13 @@ def _sign(site: Participant, folder: RunFolder, spec: RunSpec, policy: Policy) -
         offer=offer,
         spending=spending,
     )
+    if spec.protocol > 1:
+        news = {
+            "reused": folder.reused_file.exists(),
+            "may_sit_out": policy.may_sit_out,
+            "newest": _newest(site, spec),
+        }
+        declaration = declaration.model_copy(update=news)
     signed = sign_offer(site.state.identity(), declaration)
     body = signed.model_dump_json().encode()
     Ledger(site.state).append(
@@ -137,6 +190,7 @@ def _sign(site: Participant, folder: RunFolder, spec: RunSpec, policy: Policy) -
             run=spec.run,
             digest=digest(body),
             bytes=len(body),
+            attempt=spec.attempt,
             columns=tuple(column.name for column in offer.columns if not column.withheld),
             withheld=tuple(column.name for column in offer.columns if column.withheld),
             text=spec.analysis and spec.analysis.spec.in_words(),

@@ -1,14 +1,18 @@
 """The part of a site that takes part in runs: its folder, its policy and its link."""
 
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from macomss.columns.schema import Schema
+from macomss.columns.schema import Schema, load_schema
+from macomss.protocol.secure.files import locked
+from macomss_site.release.consent import Consent
 from macomss_site.release.link import Link
 from macomss_site.release.policy import Policy, load_policy
 from macomss_site.store.analyses import AnalysisStore
 from macomss_site.store.models import ModelStore
-from macomss_site.store.state import State
+from macomss_site.store.scratch import scratch
+from macomss_site.store.state import State, study_folder
 from macomss_site.store.tables import TableStore
 
 if TYPE_CHECKING:  # slow to import
@@ -34,12 +38,59 @@ class Participant:
     def close(self) -> None:
         self.link.close()
 
-    def policy(self) -> Policy:
-        return load_policy(self._policy_file)
+    def policy(self, study: str | None = None) -> Policy:
+        """For a study, it also withholds the columns that wait for the operator's consent."""
+        policy = load_policy(self._policy_file)
+        waiting = Consent(self.state, study).withheld() if study else ()
+        return (
+            policy.model_copy(update={"never_release": (*policy.never_release, *waiting)})
+            if waiting
+            else policy
+        )
+
+    def own_schema(self, study: str) -> Schema | None:
+        path = self.own_schema_file(study)
+        return load_schema(path) if path.exists() else None
+
+    def own_schema_file(self, study: str) -> Path:
+        return study_folder(self.state, study) / "schema.json"
+
+    def overlaid(self, study_schema: Schema, own: Schema | None) -> Schema:
+        # Whatever the coordinator sends, only the shared part counts: it must not choose a query, say.
+        shared = study_schema.for_study()
+        return shared if own is None else shared.overlaid(own.for_site(self.name))
+
+    def changing(self, study: str) -> AbstractContextManager[object]:
+        """A lock for whoever replaces the study's table, or writes what comes from it."""
+        return locked(self.state.lock(f"replace-{study_folder(self.state, study).name}"))
+
+    def reread(self, study: str, study_schema: Schema) -> None:
+        """If the study's schema has changed, read the site's own copy of its table under the new one."""
+        from macomss_site.tables import open_table
+
+        with self.changing(study):
+            record = self.tables.record(study)
+            if record is None or record.study_schema == study_schema:
+                return
+            with self.tables.frozen(study) as before, scratch(self.state) as folder:
+                schema = self.overlaid(study_schema, self.own_schema(study))
+                after = open_table(
+                    [before],
+                    schema,
+                    folder=folder / "table",
+                    name=self.name,
+                    title="The table",
+                    receipts=before.manifest.receipts,
+                )
+                consent = Consent(self.state, study)
+                consent.note(before.reading, record.study_schema)
+                consent.note(after.reading, study_schema)
+                self.tables.drop_released(study)
+                self.tables.install(study, after.folder, study_schema)
 
     def private_releases(
         self, study: str, table: "Snapshot", schema: Schema, epsilon: float
     ) -> "PrivateReleases":
         from macomss_site.release.private_releases import PrivateReleases
 
-        return PrivateReleases(self.state, study, table, schema, epsilon, self.policy())
+        return PrivateReleases(self.state, study, table, schema, epsilon, self.policy(study))

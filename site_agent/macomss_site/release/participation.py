@@ -4,6 +4,7 @@ import logging
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import count
 
 from pydantic import BaseModel
 
@@ -15,7 +16,7 @@ from macomss.protocol.wire.address import RefusedError, UnreachableError
 from macomss.protocol.wire.admin import AnalysisView
 from macomss.protocol.wire.fields import parse
 from macomss.protocol.wire.from_site import Hold, Receipt, Refusal, Spending
-from macomss.protocol.wire.to_site import Task
+from macomss.protocol.wire.to_site import ModelStamp, RunSpec, Task
 from macomss.statistics.regression.disclosure import CohortError
 from macomss_site.release.answering import Answerer
 from macomss_site.release.backoff import Backoff
@@ -29,8 +30,9 @@ from macomss_site.store.state import read_record, write_record
 
 log = logging.getLogger(__name__)
 
-# Stores a run's model, given its version and bytes, and returns the shifted columns.
-Collect = Callable[[Participant, RunFolder, int, bytes], tuple[str, ...]]
+# Stores a model, given its study, stamp and bytes, and the run's folder if the site has a share in it.
+# Returns the shifted columns.
+Collect = Callable[[Participant, str, ModelStamp, bytes, RunFolder | None], tuple[str, ...]]
 
 _HOLD_SECONDS = 0.2  # between looks for a table or an approval, which another process may bring
 
@@ -43,6 +45,7 @@ class Participation:
         self._answerer: Answerer | None = None
         self._refusal: Refusal | None = None
         self._request: bytes | None = None  # while it is being answered
+        self._sat_out = False
         self._entered = False  # whether the ledger has the refusal
         self.ended = threading.Event()  # set when the coordinator no longer lists the run
 
@@ -62,6 +65,9 @@ class Participation:
         self._folder.discard()
 
     def _attempt(self, task: Task) -> None:
+        if task.made_by and not self._sat_out:  # its refusal to take part is none of the model
+            self._sat_out, self._refusal, self._entered, self._request = True, None, False, None
+            self._folder.refusal_file.unlink(missing_ok=True)
         try:
             self._refusal = self._refusal or read_record(Refusal, self._folder.refusal_file)
             if self._refusal is None:
@@ -83,7 +89,8 @@ class Participation:
     def _perform(self, task: Task) -> None:
         link = self._site.link
         if task.action == "offer":
-            self._offer()
+            self._answerer = None
+            self._offer(task)
         elif task.action == "share":
             self._answerer = self._answerer or Answerer(self._site, self._folder, resumed=self._resumed)
             self._request = link.request(self._run, task.round)
@@ -93,22 +100,36 @@ class Participation:
             log.info("share sent", extra={"run": self._run, "round": task.round, "bytes": len(share)})
         else:
             self._answerer = None
-            shifted = self._store(task.version, link.model(self._run))
-            receipt = (
-                Receipt(shifted=shifted) if self._folder.spec().epsilon is None else self._private_receipt()
+            spec = (
+                self._folder.spec()
+                if self._folder.spec_file.exists()
+                else parse(RunSpec, link.spec(self._run), what="The run's specification")
             )
+            shifted = self._store(spec, task, link.model(self._run))
+            receipt = Receipt(shifted=shifted) if spec.epsilon is None else self._private_receipt()
             self._enter(receipt, kind="receipt", columns=receipt.shifted)
             link.send_receipt(self._run, receipt)
             log.info(
-                "findings stored" if self._folder.spec().analysis else "model stored",
+                "findings stored" if spec.analysis else "model stored",
                 extra={"run": self._run, "version": task.version},
             )
 
-    def _store(self, version: int, data: bytes) -> tuple[str, ...]:
-        if not (self._folder.offer_file.exists() and (spec := self._folder.spec()).analysis):
-            return self._collect(self._site, self._folder, version, data)
+    def _store(self, spec: RunSpec, task: Task, data: bytes) -> tuple[str, ...]:
+        if (
+            task.made_by and not spec.needs_everyone
+        ):  # nothing of it is sent, since the site has not taken part
+            self._collect(
+                self._site, spec.study, ModelStamp(version=task.version, run=task.made_by), data, None
+            )
+            return ()
+        if not self._folder.offer_file.exists():
+            raise RuleError("It was handed the model of a run that it has no record of.", "Repeat the run.")
+        if spec.analysis is None:
+            return self._collect(
+                self._site, spec.study, ModelStamp(version=task.version, run=self._run), data, self._folder
+            )
         self._site.analyses.store(
-            spec.study, version, parse(AnalysisView, data, what="The analysis's findings")
+            spec.study, task.version, parse(AnalysisView, data, what="The analysis's findings")
         )
         return ()
 
@@ -120,14 +141,17 @@ class Participation:
             )
         )
 
-    def _offer(self) -> None:
-        reported = None
-        while isinstance(outcome := prepare_offer(self._site, self._folder), Hold):
+    def _offer(self, task: Task) -> None:
+        reported, looks = None, count(1)
+        while isinstance(outcome := prepare_offer(self._site, self._folder, task.attempt), Hold):
             if outcome != reported:
                 log.info("the run waits for this site", extra={"run": self._run, "needs": outcome.reason})
                 self._enter(outcome, kind="hold", text=outcome.reason)
                 self._site.link.send_hold(self._run, reported := outcome)
-            if self.ended.wait(_HOLD_SECONDS):
+            # The run may have gone on without the site.
+            if self.ended.wait(_HOLD_SECONDS) or (
+                next(looks) % 10 == 0 and self._site.link.task(self._run, wait=0) != task
+            ):
                 return
         self._site.link.send_offer(self._run, outcome)
         log.info("offer sent", extra={"run": self._run})

@@ -20,6 +20,8 @@ class Policy(Frozen):
     exact: Literal["never", "ask", "allow"] = "ask"
     patient_budget: Epsilon = 10.0
     release_after: float = Field(default=0.2, gt=0)
+    may_sit_out: bool = False
+    models_kept: int = Field(default=30, ge=0)
     smallest_cell: int = Field(default=10, ge=1, le=10**6)
     fewest_rows: int = Field(default=20, ge=0)
     fewest_rows_per_column: float = Field(default=1.0, ge=0)
@@ -55,5 +57,5 @@ def load_policy(path: Path) -> Policy:
     if isinstance(version := content.get("version"), int) and version > 2:
         raise FormatError(f"The policy {path} is for a newer release of macomss. Upgrade macomss.")
     if version in (None, 1):  # written when every run was exact
-        content = {"version": 1, "exact": "allow"} | content
+        content = {"version": 1, "exact": "allow", "models_kept": 0} | content
     return build(Policy, InputError, f"The policy {path}", **content)

@@ -50,11 +50,10 @@ class Preview:
 
 def preview(site: Participant, name: str, find_study: Callable[[str], Study]) -> Preview:
     """Of the run that waits for approval under this id or study, or else of the study's present table."""
-    policy = site.policy()
     try:
         folder = waiting_run(site.state, name)
     except InputError:
-        study = find_study(name)
+        study, policy = find_study(name), site.policy(name)
         peers = tuple(peer for peer in study.sites if peer != site.name)
         with site.tables.frozen(name) as table:
             if study.epsilon is not None:
@@ -64,6 +63,7 @@ def preview(site: Participant, name: str, find_study: Callable[[str], Study]) ->
             History(site.state).check(table, policy)
         return Preview(name, None, peers, study.options, policy, screening, None, peers, ())
     spec, stored = folder.spec(), read_record(Screening, folder.screening_file)
+    policy = site.policy(spec.study)
     peers = tuple(peer for peer in spec.sites if peer != site.name)
     analysis = spec.analysis.spec if spec.analysis else None
     if analysis and (outlook := read_record(BudgetView, folder.outlook_file)):

@@ -197,12 +197,7 @@ class PrivateReleases:
         return account.charged(None, 0.0 if out.any() else rho, run)
 
     def _row_hashes(self, account: Account) -> Ints:
-        columns = self._table.columns
-
-        def identify(cells: Cells) -> Keys:
-            return np.uint64(2) * cells.keys + content_keys(columns, cells.values)
-
-        return np.sort(account.salted(np.concatenate(list(self._table.map(identify)))) & 0xFFFFFFFF)
+        return np.sort(_row_hashes(self._table, account))
 
 
 class RunAccount:
@@ -213,6 +208,29 @@ class RunAccount:
 
     def pay(self, subject: str, rho: float, release: Release) -> Sums:
         return self._releases.pay(self._run, subject, rho, release)
+
+
+def forget_rows(state: State, study: str, table: Snapshot, kept: Bools) -> None:
+    """Replace the hashes of all but these rows by random ones, which still count as changes."""
+    path = _folder(state, study) / "edition.safetensors"
+    if not path.exists():
+        return
+    with Budget(state).opened() as account:
+        edition = unpack(Edition, path.read_bytes(), kind="edition", version=_FORMAT)
+        noise = np.random.default_rng().integers(0, 2**32, len(edition.rows))
+        rows = np.sort(
+            np.where(np.isin(edition.rows, _row_hashes(table, account)[kept]), edition.rows, noise)
+        )
+        write_private(path, pack(edition.model_copy(update={"rows": rows}), kind="edition", version=_FORMAT))
+
+
+def _row_hashes(table: Snapshot, account: Account) -> Ints:
+    columns = table.columns
+
+    def identify(cells: Cells) -> Keys:
+        return np.uint64(2) * cells.keys + content_keys(columns, cells.values)
+
+    return account.salted(np.concatenate(list(table.map(identify)))) & 0xFFFFFFFF
 
 
 def _folder(state: State, study: str) -> Path:

@@ -37,6 +37,8 @@ class RunFolder:
         self.refusal_file = self.path / "refusal.json"
         self.left_out_file = self.path / "left-out"  # of a private analysis: a flag for each patient
         self.model_pin_file = self.path / "model.sha256"  # of the model that a Cox analysis has fitted
+        self.reused_file = self.path / "reused"  # the table is the last released one, and not the current one
+        self.withdrawal_file = self.path / "withdrawal"  # the table holds a row that the site no longer has
         self._decision_file = self.path / "decision.json"
         self._pins_file = self.path / "pins.json"
         self._snapshot: Snapshot | None = None
@@ -78,6 +80,21 @@ class RunFolder:
         """A restarted coordinator may ask again for the open round and the one before it."""
         self._share_file(number - 2).unlink(missing_ok=True)
         write_private(self._share_file(number), share, durable=False)
+
+    def begin_again(self, spec: bytes) -> None:
+        """The frozen table and the operator's decision stand. So does the key, unless it has masked a
+        share."""
+        shares = list(self.path.glob("share-*"))
+        for path in (*[self.secret_file] * bool(shares), self.offer_file, self._pins_file, *shares):
+            path.unlink(missing_ok=True)
+        write_private(self.spec_file, spec, durable=False)
+
+    def thaw(self) -> None:
+        """Forget the frozen table, so that the current one is frozen in its place."""
+        for path in (self.screening_file, self.outlook_file, self.reused_file, self.withdrawal_file):
+            path.unlink(missing_ok=True)
+        self._snapshot = None
+        shutil.rmtree(self.table, ignore_errors=True)
 
     def discard(self) -> None:
         # The key goes first: without it, nothing that a crash leaves behind can be used or unmasked.

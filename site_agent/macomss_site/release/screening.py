@@ -66,7 +66,7 @@ def _reason(column: ColumnCensus, barred: set[str], k: int) -> str | None:
     if column.observed == 0:
         return None  # offered as blank
     if fold(column.name) in barred:
-        return "listed in never_release"
+        return "listed in never_release, or waiting for `macomss site allow`"
     if column.observed < k:
         return f"fewer than {k} rows have a value"
     if 0 < column.unusual < k:

@@ -5,8 +5,10 @@ from pathlib import Path
 from macomss.columns.names import fold
 from macomss.columns.schema import Schema
 from macomss.filling.completion import Completer, Output
+from macomss.filling.drift import Drift
 from macomss.filling.site_model import SiteModel
 from macomss.frames import Reading
+from macomss.frames.batch import widened
 from macomss.frames.notices import CellNotices
 from macomss.options import FillOptions
 from macomss_site.results.formats import Form
@@ -41,10 +43,12 @@ def fill_batch(
             raise context.error("it has no rows. Send at least one.")
         completer = Completer.for_new_rows(model, next(iter(rows)), gathered.schema, options, like=like)
         completer.require_own_column()
-        cells = CellNotices(completer.reading.layout)
+        cells, drift = CellNotices(completer.reading.layout), Drift(model, completer.reading.columns)
         for frame in rows:
-            cells.add(completer.rows(frame).states)
+            values, states = completer.reading.parse(widened(frame, completer.added))
+            cells.add(states)
+            drift.add(values)
         Writer(completer, form, draws, context.untyped, context.zones).write(
             rows.parts, rows.heights, {output: target}
         )
-    return [*context.notices, *completer.notices(draws=output == "draws"), *cells.notices()]
+    return [*context.notices, *completer.notices(draws=output == "draws"), *cells.notices(), *drift.notices()]

@@ -1,23 +1,37 @@
 """The end of a run at a site: the model becomes the site's own, and the completed table is written."""
 
+import glob
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 
+from macomss.errors import FormatError
 from macomss.filling.localisation import localise
+from macomss.filling.site_model import SiteModel
 from macomss.model.model import Model
 from macomss.options import FillOptions, Frozen
-from macomss.protocol.secure.files import private_folder
+from macomss.protocol.secure.files import private_folder, write_private
+from macomss.protocol.wire.to_site import ModelStamp, Study
 from macomss_site.messages import BudgetView
+from macomss_site.release.history import History
+from macomss_site.release.ledger import Ledger
 from macomss_site.release.participant import Participant
 from macomss_site.release.policy import RuleError
 from macomss_site.release.run_folder import RunFolder
 from macomss_site.results.folder import SiteResult, write_outputs
 from macomss_site.store.models import ModelRecord
-from macomss_site.store.state import read_record, write_record
+from macomss_site.store.state import State, read_record, write_record
 from macomss_site.tables import Snapshot
 
 RESULT_FILE = "result.json"
+WITHDRAWN_FILE = ".withdrawn"  # the completed table was removed, and is to be written again
+_OUTPUTS_FILE = "outputs.json"
+
+
+class _Outputs(Frozen):
+    folders: tuple[Path, ...]
 
 
 class Completion(Frozen):
@@ -37,36 +51,114 @@ class Delivery:
     draws: int = 0
     intervals: bool = False
 
-    def collect(self, site: Participant, folder: RunFolder, version: int, data: bytes) -> tuple[str, ...]:
-        """Returns the shifted columns."""
-        if not folder.offer_file.exists():
-            raise RuleError("It was handed the model of a run that it has no record of.", "Repeat the run.")
-        study, table = folder.spec().study, folder.snapshot(site.tables)
-        stored = {record.version: record for record in site.models.records(study)}
-        if version not in stored:
-            record = ModelRecord(
-                version=version, run=folder.run, table_digest=table.digest, stored_at=datetime.now(UTC)
-            )
-            model = localise(Model.from_bytes(data), site.name, table)
-            if outlook := read_record(BudgetView, folder.outlook_file):
-                model = model.model_copy(update={"warnings": (*model.warnings, *outlook.omissions())})
-            site.models.store(study, record, model)
-        elif stored[version].run == folder.run:  # the receipt was lost
-            model = site.models.open(study, version)
-        else:
-            raise RuleError(
-                f"It has another model of version {version} already, and a version never changes.",
-                "This follows a restore of the coordinator's database. Repeat the run for a later version.",
-            )
-        if self.out is not None:
-            self.write(site, study, version, table, self.out / study)
+    def announce(self, state: State) -> None:
+        """Say where the completed tables are, so that a withdrawal can remove them."""
+        known = outputs_of(state)
+        if self.out is not None and self.out.absolute() not in known:
+            write_record(state.folder / _OUTPUTS_FILE, _Outputs(folders=(*known, self.out.absolute())))
+
+    def collect(
+        self, site: Participant, study: str, stamp: ModelStamp, data: bytes, folder: RunFolder | None
+    ) -> tuple[str, ...]:
+        """Returns the shifted columns. `folder` is the run's, if the site has a share in the model."""
+        with site.changing(study), _table_for(site, study, folder) as table:
+            stored = {record.version: record for record in site.models.records(study)}
+            if stamp.version not in stored:
+                shared = Model.from_bytes(data)
+                model = localise(shared, site.name, table) if table else SiteModel.bare(shared, site.name)
+                if folder and (outlook := read_record(BudgetView, folder.outlook_file)):
+                    model = model.model_copy(update={"warnings": (*model.warnings, *outlook.omissions())})
+                fitted_on = folder.snapshot(site.tables).digest if folder else ""
+                record = ModelRecord(
+                    **dict(stamp),
+                    table_digest=fitted_on,
+                    stored_at=datetime.now(UTC),
+                    rows=table.rows if table else None,
+                )
+                site.models.store(study, record, model)
+                _prune(site, study)
+            elif stored[stamp.version].run == stamp.run:  # the receipt was lost, or the run kept its model
+                model = site.models.open(study, stamp.version)
+            else:
+                raise RuleError(
+                    f"It has another model of version {stamp.version} already, and a version never changes.",
+                    "This follows a restore of the coordinator's database. Repeat the run for a later "
+                    "version.",
+                )
+            if self.out is not None and table:
+                self.write(site, study, stamp.version, table, self.out / study)
         return model.shifted
+
+    def catch_up(self, site: Participant, study: Study) -> None:
+        """Fetch a model that the site has missed, and write a completed table that a withdrawal has
+        removed."""
+        newest = max((record.version for record in site.models.records(study.name)), default=0)
+        if study.model and study.model.version > newest:
+            site.reread(study.name, study.table_schema)
+            self.collect(
+                site, study.name, study.model, site.link.missed_model(study.name, study.model.version), None
+            )
+        elif newest and self.out is not None and (mark := self.out / study.name / WITHDRAWN_FILE).exists():
+            with site.changing(study.name), _table_for(site, study.name, None) as table:
+                if table and mark.exists():
+                    self.write(site, study.name, newest, table, mark.parent)
 
     def write(self, site: Participant, study: str, version: int, table: Snapshot, out: Path) -> Completion:
         model = site.models.open(study, version)
+        earlier = _written(out)
         (private_folder(out) / RESULT_FILE).unlink(missing_ok=True)
         result = write_outputs(table, model, out, self.options, draws=self.draws, intervals=self.intervals)
+        for path in earlier - set(map(Path, result.files)) if out.parent == self.out else ():
+            path.unlink(missing_ok=True)  # such as the draws of an agent that was started with --draws
         run = site.models.record(study, version).run
         completion = Completion(study=study, version=version, run=run, result=result)
         write_record(out / RESULT_FILE, completion)
+        (out / WITHDRAWN_FILE).unlink(missing_ok=True)
         return completion
+
+
+def outputs_of(state: State) -> tuple[Path, ...]:
+    known = read_record(_Outputs, state.folder / _OUTPUTS_FILE)
+    return known.folders if known else (state.folder / "completed",)
+
+
+def remove_completed(state: State, study: str, table: Snapshot) -> None:
+    """Every file that the agent has written from this table, or from an earlier one."""
+    for out in (folder / study for folder in outputs_of(state)):
+        if out.is_dir():
+            inputs = set(map(Path, table.manifest.inputs))
+            for path in {
+                *_written(out),
+                *out.glob("*.html"),
+                *out.glob(f"**/{glob.escape(table.stem + table.suffix)}"),
+                out / RESULT_FILE,
+            }:
+                if path.resolve() not in inputs:
+                    path.unlink(missing_ok=True)
+            write_private(out / WITHDRAWN_FILE, b"")
+
+
+def _written(out: Path) -> set[Path]:
+    with suppress(FormatError):
+        if earlier := read_record(Completion, out / RESULT_FILE):
+            return {path for path in map(Path, earlier.result.files) if path.is_relative_to(out)}
+    return set()
+
+
+@contextmanager
+def _table_for(site: Participant, study: str, folder: RunFolder | None) -> Iterator[Snapshot | None]:
+    """The run's own table, unless it is an earlier one or holds a withdrawn row. Else the current one."""
+    if folder and not (folder.reused_file.exists() or folder.withdrawal_file.exists()):
+        yield folder.snapshot(site.tables)
+    elif site.tables.record(study):
+        with site.tables.frozen(study) as table:
+            yield table
+    else:
+        yield None
+
+
+def _prune(site: Participant, study: str) -> None:
+    kept, studies = site.policy().models_kept, max(len(list(site.state.studies.iterdir())), 1)
+    site.models.prune(study, kept)
+    History(site.state).prune(kept * studies)
+    Ledger(site.state).prune_requests(kept * studies)

@@ -5,7 +5,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from macomss.options import Frozen
+from macomss.options import Frozen, added
 from macomss.protocol.secure.files import write_private
 from macomss_site.store.state import MissingError, State, read_record, study_folder, write_record
 
@@ -18,6 +18,7 @@ class ModelRecord(Frozen):
     run: str
     table_digest: str  # of the snapshot that it was fitted on
     stored_at: datetime
+    rows: int | None = added(None)  # of the site's table then
 
 
 class ModelStore:
@@ -45,8 +46,9 @@ class ModelStore:
         return record
 
     def open(self, study: str, version: int) -> "SiteModel":
-        """Cached: a version never changes."""
-        return self._load(self.file(study, version))
+        """Cached. A version changes only to forget a patient."""
+        path = self.file(study, version)
+        return self._load(path, path.stat().st_mtime_ns)
 
     def file(self, study: str, version: int) -> Path:
         return self._folder(study) / f"{self.record(study, version).version}.safetensors"
@@ -56,11 +58,17 @@ class ModelStore:
         write_private(path.with_suffix(".safetensors"), model.to_bytes())
         write_record(path, record)
 
+    def prune(self, study: str, kept: int) -> None:
+        """All but the newest few. 0 keeps all."""
+        for record in self.records(study)[:-kept] if kept else ():
+            for suffix in (".json", ".safetensors"):
+                (self._folder(study) / f"{record.version}{suffix}").unlink(missing_ok=True)
+
     def _folder(self, study: str) -> Path:
         return study_folder(self._state, study) / "models"
 
 
-def _read_model(path: Path) -> "SiteModel":
+def _read_model(path: Path, _: int) -> "SiteModel":
     from macomss.filling.site_model import SiteModel
 
     return SiteModel.from_bytes(path.read_bytes())

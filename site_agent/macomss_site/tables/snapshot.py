@@ -135,6 +135,9 @@ class Snapshot:
         parts = self.parts if long_header is None else sorted((self.folder / LONG).glob("*.arrow"))
         return (read_part(part, long_header or self.header) for part in parts)
 
+    def keys(self) -> Keys:
+        return np.fromfile(self.folder / KEYS, "<u8")
+
     def row_digests(self, columns: Collection[str]) -> Keys:
         """A hash of each row's values in these columns, whatever the order of columns or the row's id."""
         wanted = set(columns)

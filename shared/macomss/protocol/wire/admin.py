@@ -16,6 +16,7 @@ from macomss.protocol.wire.from_site import HoldReason, Spending
 from macomss.protocol.wire.to_site import RunAnalysis, RunStatus
 
 Role = Literal["admin", "read-only"]
+Offline = Literal["wait", "leave-out"]
 
 DEFAULT_DEADLINE = 3600.0
 DEFAULT_INVITATION_HOURS = 72.0
@@ -89,6 +90,12 @@ class NewStudy(Frozen):
     exact: bool = added(
         False, description="Release exact totals, for partners who could lawfully pool records."
     )
+    offline: Offline = added(
+        "wait", description="Whether a run waits for an offline site, or goes on without it."
+    )
+    models_kept: int | None = added(
+        None, ge=1, description="How many of the newest models the coordinator keeps. Unset: all."
+    )
 
     @model_validator(mode="after")
     def _is_of_one_kind(self) -> Self:
@@ -104,6 +111,8 @@ class StudyView(Reply):
     options: FitOptions
     deadline: float
     epsilon: float | None = Field(default=None, description="Unset: the study is exact.")
+    offline: Offline = "wait"
+    models_kept: int | None = None
     created_at: datetime
 
 
@@ -139,7 +148,7 @@ class Participant(Reply):
     shifted: tuple[str, ...]
     bytes_sent: int = Field(description="By the site: its offer and its shares.")
     bytes_received: int = Field(description="By the site: the offers, the requests and the model.")
-    resent: bool = Field(default=False, description="In a private run: it sent its earlier numbers again.")
+    resent: bool = Field(default=False, description="It had too little news, and used its last release.")
     spending: Spending | None = None
 
 

@@ -47,6 +47,18 @@ class Declaration(Frozen):
     exchange_key: Hex32 = Field(description="An X25519 public key, made for this run alone.")
     offer: Offer
     spending: Spending | None = added(None, description="In a private run, with all that the run may cost.")
+    reused: bool = added(
+        False, description="In an exact run: it has too little news, and uses its last table."
+    )
+    may_sit_out: bool = added(
+        False, description="Its consent to exact runs without it, which can show its sums."
+    )
+    newest: int = added(
+        0,
+        ge=0,
+        le=10**7,
+        description="The last version that it holds. A restored coordinator has forgotten it.",
+    )
 
 
 class SignedOffer(Frozen):

@@ -14,10 +14,19 @@ from macomss.protocol.wire.from_site import SignedOffer
 RunState = Literal["offering", "fitting", "delivering", "finished", "failed", "cancelled"]
 
 ACTIVE: tuple[RunState, ...] = ("offering", "fitting", "delivering")
+KEPT = (
+    "Exact totals without a site would show that site's own sums, and its policy does not say may_sit_out "
+    "= true."
+)
 
 
 class Welcome(Reply):
     site: Label
+
+
+class ModelStamp(Reply):
+    version: int = Field(ge=1, lt=2**31)
+    run: RunId = Field(description="The run that made it.")
 
 
 class Study(Reply):
@@ -26,6 +35,7 @@ class Study(Reply):
     table_schema: Schema
     options: FitOptions
     epsilon: Epsilon | None = added(None, description="Unset: the study is exact.")
+    model: ModelStamp | None = added(None, description="The newest of a run that the site was in.")
 
 
 class Studies(Reply):
@@ -51,7 +61,8 @@ class RunAnalysis(Reply):
 
 
 class RunSpec(Reply):
-    """What a run is. It never changes, and every site signs its digest."""
+    """What a run is. Every site signs its digest. It changes only when the run begins again without a
+    site."""
 
     run: RunId
     study: StudyName
@@ -61,6 +72,9 @@ class RunSpec(Reply):
     epsilon: Epsilon | None = added(None, description="Unset: the run is exact.")
     protocol: int = added(1, ge=1)
     analysis: RunAnalysis | None = added(None, description="Unset: the run is a fit.")
+    attempt: int = added(0, ge=0, le=MAX_SITES)
+    sitting_out: tuple[Label, ...] = added((), max_length=MAX_SITES, description="They still get the model.")
+    waits: bool = added(True, description="For a site that is offline.")
 
     @model_validator(mode="after")
     def _sites_are_distinct(self) -> Self:
@@ -71,6 +85,12 @@ class RunSpec(Reply):
     @property
     def sites(self) -> tuple[str, ...]:
         return tuple(peer.name for peer in self.roster)
+
+    @property
+    def needs_everyone(self) -> bool:
+        """An analysis of fewer sites would be another analysis, and an agent of release 0.1 cannot begin
+        again."""
+        return self.protocol < 2 or self.analysis is not None
 
 
 class Offers(Reply):
@@ -91,6 +111,10 @@ class Task(Reply):
     action: Literal["wait", "offer", "share", "collect", "stop"]
     round: int = Field(default=0, ge=0, le=MAX_ROUNDS, description="The round to answer, for `share`.")
     version: int = Field(default=0, ge=0, lt=2**31, description="Of the model or analysis, for `collect`.")
+    attempt: int = added(0, ge=0, le=MAX_SITES)
+    made_by: RunId | None = added(
+        None, description="For `collect`, where the site has no share in that run's model."
+    )
 
 
 class RunStatus(Reply):
@@ -103,7 +127,21 @@ class RunStatus(Reply):
     cause: Sentence | None = Field(description="Why the run failed, or what holds it up.")
     cure: Sentence | None
     analysis_version: int | None = added(None, description="An analysis's, once it has findings.")
+    left_out: dict[Label, Sentence] = added({}, description="The sites that sat out, each with the reason.")
+    undelivered: dict[Label, Sentence] = added(
+        {}, description="The sites that have not stored the model, and why."
+    )
+    model_kept: bool = added(False, description="No model was fitted: `version` is an earlier run's.")
 
     @property
     def ended(self) -> bool:
         return self.state not in ACTIVE
+
+    def absences(self) -> list[str]:
+        """In words."""
+        said = [f"Site {site} sat out. {reason}" for site, reason in self.left_out.items()]
+        if self.model_kept:
+            said.append(f"Model {self.version} stays the newest. {KEPT}")
+        return said + [
+            f"Site {site} has not stored the model. {reason}" for site, reason in self.undelivered.items()
+        ]

@@ -1,0 +1,56 @@
+"""Columns that a change of the study would bring into the model. Each waits for the site's operator."""
+
+from typing import TYPE_CHECKING
+
+from macomss.columns.names import fold
+from macomss.columns.schema import Schema
+from macomss.errors import InputError
+from macomss.options import Frozen
+from macomss_site.store.state import State, read_record, study_folder, write_record
+
+if TYPE_CHECKING:
+    from macomss.frames import Reading
+
+
+class _Kept(Frozen):
+    format: int = 1
+    study_schema: Schema  # under which the site last read a table
+    passed_through: tuple[str, ...] = ()
+    withheld: tuple[str, ...] = ()
+
+
+class Consent:
+    def __init__(self, state: State, study: str) -> None:
+        self._study, self._file = study, study_folder(state, study) / "kept.json"
+
+    def withheld(self) -> tuple[str, ...]:
+        return kept.withheld if (kept := read_record(_Kept, self._file)) else ()
+
+    def note(self, reading: "Reading", study_schema: Schema) -> None:
+        """Before a table is installed. Under the same schema, a change is the operator's own doing."""
+        before = read_record(_Kept, self._file) or _Kept(study_schema=study_schema)
+        earlier, modelled = set(map(fold, before.passed_through)), [c for c in reading.layout if c.modelled]
+        freed = [c.name for c in modelled if earlier & {fold(c.name), fold(c.source)}]
+        names = {fold(name) for column in modelled for name in (column.name, column.source)}
+        passed = [name for name in before.passed_through if fold(name) not in names]
+        passed += [column.name for column in reading.layout if not column.modelled]
+        withheld = (*before.withheld, *(freed if study_schema != before.study_schema else ()))
+        after = _Kept(
+            study_schema=study_schema,
+            passed_through=tuple(dict.fromkeys(passed)),
+            withheld=tuple(dict.fromkeys(withheld)),
+        )
+        if after != before or not self._file.exists():
+            write_record(self._file, after)
+
+    def allow(self, column: str) -> None:
+        kept = read_record(_Kept, self._file)
+        if kept is None or fold(column) not in map(fold, kept.withheld):
+            raise InputError(
+                f"No column '{column}' of study {self._study} waits for consent. `macomss site preview` "
+                "lists them."
+            )
+        write_record(
+            self._file,
+            kept.model_copy(update={"withheld": tuple(n for n in kept.withheld if fold(n) != fold(column))}),
+        )

@@ -1,0 +1,75 @@
+"""Erasing the rows that a new table no longer has from every other file of the site."""
+
+from collections.abc import Collection, Iterator
+
+import numpy as np
+import polars as pl
+
+from macomss.errors import InputError
+from macomss.filling.localisation import localise
+from macomss.filling.site_model import SiteModel
+from macomss.frames.reading import id_texts
+from macomss_site.release.history import History
+from macomss_site.release.participant import Participant
+from macomss_site.release.private_releases import forget_rows
+from macomss_site.release.run_folder import run_folders
+from macomss_site.results.delivery import remove_completed
+from macomss_site.tables import Snapshot
+
+
+class Without(Snapshot):
+    """A table's rows as they were given, less those of some ids."""
+
+    def __init__(self, table: Snapshot, ids: Collection[str]) -> None:
+        super().__init__(table.folder)
+        self._ids = set(id_texts(pl.Series(list(ids), dtype=pl.String))) - {""}
+        self._column = next((column.source for column in self.reading.layout if column.role == "id"), None)
+        self.found = {text for frame in super().given() for text in self._ids.intersection(self._of(frame))}
+
+    def given(self) -> Iterator[pl.DataFrame]:
+        for frame in super().given():
+            yield frame.filter(
+                pl.Series([text not in self._ids for text in self._of(frame)], dtype=pl.Boolean)
+            )
+
+    def _of(self, frame: pl.DataFrame) -> list[str]:
+        if self._column not in frame.columns:
+            raise InputError(
+                "A table has no id, so no patient can be found in it. Load it again without them."
+            )
+        return id_texts(frame.to_series(frame.columns.index(self._column)))
+
+
+def erase(site: Participant, study: str, before: Snapshot, after: Snapshot | None) -> None:
+    """It comes before `after` is installed, so that a crash leaves the work to the next try."""
+    gone = ~np.isin(before.keys(), after.keys() if after else np.zeros(0, np.uint64))
+    if not gone.any():
+        return
+    for folder in run_folders(site.state):
+        if folder.spec_file.exists() and folder.spec().study == study:
+            if folder.offer_file.exists():
+                folder.withdrawal_file.touch(0o600)
+            else:
+                folder.thaw()
+    site.tables.drop_released(study)
+    remove_completed(site.state, study, before)
+    site.state.error_file.unlink(missing_ok=True)
+    History(site.state).forget(before, gone)
+    if after is not None:  # an unloaded table may come back, and must not cost a new release
+        forget_rows(site.state, study, before, ~gone)
+    records = site.models.records(study)
+    for record in records:
+        model = site.models.open(study, record.version)
+        if model.margins or model.refinement:
+            site.models.store(
+                study, record, _relearnt(model, site.name, after if record is records[-1] else None)
+            )
+
+
+def _relearnt(model: SiteModel, site: str, table: Snapshot | None) -> SiteModel:
+    """A site's own copy holds values of its rows. The newest is worked out again, and older ones go
+    without."""
+    try:
+        return localise(model.model, site, table) if table else SiteModel.bare(model.model, site)
+    except InputError:  # the new table does not suit the old model
+        return SiteModel.bare(model.model, site)
