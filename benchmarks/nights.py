@@ -3,8 +3,8 @@
     python -m benchmarks.nights [--nights N]
 
 The tables are synthetic. Four sites add 5, 4, 3 and 1 patients a night. Once in every 30 nights come
-corrections, a withdrawal, a site that is offline and a restore of the coordinator. In the first 30, a column is
-added, a site joins and a site leaves.
+corrections, a withdrawal, a site that is offline and a restore of the coordinator. In the first 30, a column
+is added, a site joins and a site leaves.
 """
 
 import argparse
@@ -34,7 +34,9 @@ ADMISSIONS = {"north": 5, "south": 4, "east": 3, "west": 1, "late": 2}
 COLUMNS = ("age", "pulse", "pressure", "glucose", "sodium", "lactate", "urea")
 OFFLINE, WITHDRAWAL, RESTORE = 10, 7, 24  # nights of the month
 KEPT = 10  # models
-_POLICY = f'version = 2\nexact = "allow"\nmay_sit_out = true\nmost_runs_per_day = 10000\nmodels_kept = {KEPT}\n'
+_POLICY = (
+    f'version = 2\nexact = "allow"\nmay_sit_out = true\nmost_runs_per_day = 10000\nmodels_kept = {KEPT}\n'
+)
 _LOADINGS = np.random.default_rng(0).normal(size=(2, len(COLUMNS)))
 
 
@@ -49,7 +51,16 @@ class Year:
             self._enrol(name)
         for study, epsilon in STUDIES.items():
             federation.admin.create_study(
-                NewStudy(name=study, sites=tuple(self.held), table_schema=Schema(id="patient"), epsilon=epsilon, exact=epsilon is None, offline="leave-out", models_kept=KEPT, deadline=120)
+                NewStudy(
+                    name=study,
+                    sites=tuple(self.held),
+                    table_schema=Schema(id="patient"),
+                    epsilon=epsilon,
+                    exact=epsilon is None,
+                    offline="leave-out",
+                    models_kept=KEPT,
+                    deadline=120,
+                )
             )
 
     def night(self, number: int) -> list[RunView]:
@@ -57,7 +68,10 @@ class Year:
         self._events(number)
         for name in self.held:
             truth, held = self._patients(ADMISSIONS[name])
-            self.truth[name], self.held[name] = pl.concat([self.truth[name], truth]), pl.concat([self.held[name], held])
+            self.truth[name], self.held[name] = (
+                pl.concat([self.truth[name], truth]),
+                pl.concat([self.held[name], held]),
+            )
             self.table(name).write_csv(file := self.federation.folder / "export.csv")
             with closing(Site(self.federation.folders[name])) as site:
                 for study in STUDIES:
@@ -73,12 +87,16 @@ class Year:
 
     def table(self, name: str) -> pl.DataFrame:
         """South lacks two columns."""
-        return self.held[name].select("patient", *self._columns).drop(*["glucose", "sodium"] * (name == "south"))
+        return (
+            self.held[name].select("patient", *self._columns).drop(*["glucose", "sodium"] * (name == "south"))
+        )
 
     def _events(self, number: int) -> None:
         federation, day = self.federation, number % 30
         if day == 4:
-            self.held["north"] = self.held["north"].with_columns(pl.col("age") + 0.5 * (pl.int_range(pl.len()) % 97 == 0))
+            self.held["north"] = self.held["north"].with_columns(
+                pl.col("age") + 0.5 * (pl.int_range(pl.len()) % 97 == 0)
+            )
         if day == WITHDRAWAL:
             self.withdrawn.append(self.held["north"][:1])
             self.truth["north"], self.held["north"] = self.truth["north"][1:], self.held["north"][1:]
@@ -117,7 +135,10 @@ class Year:
         ids = pl.Series("patient", [f"synthetic-{self._count + row:06}" for row in range(rows)])
         self._count += rows
         gappy = np.where(self._random.random(values.shape) < 0.1, np.nan, values)
-        truth, held = (pl.DataFrame(each, COLUMNS, orient="row", nan_to_null=True).insert_column(0, ids) for each in (values, gappy))
+        truth, held = (
+            pl.DataFrame(each, COLUMNS, orient="row", nan_to_null=True).insert_column(0, ids)
+            for each in (values, gappy)
+        )
         return truth, held
 
     def error(self, completed: dict[str, pl.DataFrame]) -> float:
@@ -125,7 +146,9 @@ class Year:
         missed = spread = 0.0
         for name, truth in self.truth.items():
             true, table = truth.select(COLUMNS).to_numpy(), self.table(name)
-            blank = np.column_stack([table[c].is_null() if c in table.columns else np.ones(len(true), bool) for c in COLUMNS])
+            blank = np.column_stack(
+                [table[c].is_null() if c in table.columns else np.ones(len(true), bool) for c in COLUMNS]
+            )
             missed += ((completed[name].select(COLUMNS).to_numpy() - true)[blank] ** 2).sum()
             spread += ((true - true.mean(axis=0))[blank] ** 2).sum()
         return missed / spread
@@ -136,7 +159,10 @@ class Year:
         last = {name: pl.read_csv(folders[name] / "completed" / study / "export.csv") for name in tables}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            fresh = [Imputer(id="patient", epsilon=STUDIES[study]).fit_transform(tables) for _ in range(5 if STUDIES[study] else 1)]
+            fresh = [
+                Imputer(id="patient", epsilon=STUDIES[study]).fit_transform(tables)
+                for _ in range(5 if STUDIES[study] else 1)
+            ]
         return self.error(last), float(np.mean([self.error(each) for each in fresh]))
 
     def most_spent(self) -> float:
@@ -152,27 +178,46 @@ class Year:
     def disk(self) -> Iterator[int]:
         """North's ledger, its tables, the rest of its folder, and the coordinator's database."""
         folder = self.federation.folders["north"]
-        files = {path.stat().st_ino: path for path in folder.rglob("*") if path.is_file() and path.name != "process.log"}
+        files = {
+            path.stat().st_ino: path
+            for path in folder.rglob("*")
+            if path.is_file() and path.name != "process.log"
+        }
         parts = [0, 0, 0]
         for path in files.values():
             is_table = {"tables", "last-released", "completed"} & set(path.relative_to(folder).parts)
             parts[0 if path.name == "ledger.jsonl" else 1 if is_table else 2] += path.stat().st_size
         yield from parts
-        yield sum(path.stat().st_size for path in self.federation.coordinator.folder.iterdir() if path.suffix in (".db", ".sqlite", ".sqlite3"))
+        yield sum(
+            path.stat().st_size
+            for path in self.federation.coordinator.folder.iterdir()
+            if path.suffix in (".db", ".sqlite", ".sqlite3")
+        )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--nights", type=int, default=365)
     nights, failed, lines, start = parser.parse_args().nights, 0, [], time.monotonic()
-    with exit_on_signals(), LocalFederation(Path(tempfile.mkdtemp(prefix="macomss-")), temporary=True) as federation:
+    with (
+        exit_on_signals(),
+        LocalFederation(Path(tempfile.mkdtemp(prefix="macomss-")), temporary=True) as federation,
+    ):
         year = Year(federation, rows=600)
         for number in range(1, nights + 1):
             failed += sum(view.state != "finished" for view in year.night(number))
             if number % 90 == 30 or number == nights:
                 lines.append((number, failed, f"{year.most_spent():.2f}", *map(size, year.disk())))
                 print(*lines[-1], f"after {time.monotonic() - start:.0f} s", flush=True)
-        headings = ("night", "failed runs", "most ε spent, of 10", "ledger", "tables", "rest of the site", "coordinator")
+        headings = (
+            "night",
+            "failed runs",
+            "most ε spent, of 10",
+            "ledger",
+            "tables",
+            "rest of the site",
+            "coordinator",
+        )
         listing(headings, lines, empty="")
         errors = [(study, *(f"{each:.4f}" for each in year.errors(study))) for study in STUDIES]
         listing(("study", "the last model's error", "a fresh fit's"), errors, empty="")

@@ -1,6 +1,5 @@
 """A client for a site's own agent, for polars and pandas DataFrames."""
 
-from macomss_site.messages import Forgotten
 import io
 import json
 import ssl
@@ -27,6 +26,7 @@ from macomss_site.messages import (
     NOTICES_HEADER,
     Appended,
     BudgetView,
+    Forgotten,
     ModelView,
     TableProblem,
     TableView,
@@ -105,7 +105,9 @@ class Client:
 
     def forget(self, *ids: str | int) -> int:
         """Remove these patients from every study at the site. Returns how many were found."""
-        return _read(Forgotten, self._ask("POST", f"{self._url.rstrip('/')}/v1/forget", json={"ids": ids})).found
+        return _read(
+            Forgotten, self._ask("POST", f"{self._url.rstrip('/')}/v1/forget", json={"ids": ids})
+        ).found
 
     def run(self, options: FitOptions | None = None, *, wait: float = 600) -> RunStatus:
         """Start a run, or join the one in progress, and wait for its model. A run that fails raises."""

@@ -137,7 +137,6 @@ class Site(Participant):
     def forget(self, ids: Collection[str]) -> int:
         """Remove these patients from every study's table, and from all that came of it. Returns how many were
         found."""
-        from macomss_site.tables import open_table
         from macomss_site.upkeep.withdrawal import Without
 
         found, failures = set[str](), []
@@ -156,15 +155,7 @@ class Site(Participant):
                 if rest.found and not any(frame.height for frame in rest.given()):
                     self.unload(study)
                 elif rest.found and record:
-                    schema = self.overlaid(record.study_schema, self.own_schema(study))
-                    open_table(
-                        [rest],
-                        schema,
-                        folder=folder / "table",
-                        name=self.name,
-                        title="The table",
-                        receipts=table.manifest.receipts,
-                    )
+                    self.read_again(study, rest, record.study_schema, folder / "table")
                     with self.changing(study):
                         self._install(study, folder / "table", record.study_schema)
         if failures:

@@ -187,7 +187,7 @@ def test_a_full_disk_is_reported_and_corrupts_nothing(federation, undisturbed, p
             assert federation.tap.of(run, "refusal") == []
     limit_files(child, resource.RLIM_INFINITY)
     if party != "coordinator":
-        assert federation.outcome(run).cause.startswith("Site west stopped the run. It cannot use its disk")
+        assert federation.outcome(run).left_out["west"].startswith("It cannot use its disk")
         run = federation.admin.start("study").id
     assert result_of(federation, federation.outcome(run)) == undisturbed[1]
 

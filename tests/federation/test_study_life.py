@@ -38,7 +38,9 @@ def study(federation, name, *, rows=120, **settings):
 
 
 def client(federation, name, study):
-    return Client(federation.agents[name].url(), study, token=(federation.folders[name] / "api.token").read_text())
+    return Client(
+        federation.agents[name].url(), study, token=(federation.folders[name] / "api.token").read_text()
+    )
 
 
 def released(federation, name, run):
@@ -52,7 +54,9 @@ def test_a_site_with_too_little_news_uses_its_last_table_and_fills_its_new_rows(
     federation.load("west", "nightly", tables["west"] + patients(3, seed=1))
     second = federation.run("nightly")
     assert [site.resent for site in second.participants] == [False, False, True]
-    assert federation.admin.model_file("nightly", first.version) == federation.admin.model_file("nightly", second.version)
+    assert federation.admin.model_file("nightly", first.version) == federation.admin.model_file(
+        "nightly", second.version
+    )
     completed = federation.completed("west", "nightly")
     assert len(completed) == 123
     assert all(all(row.values()) for row in completed)
@@ -88,11 +92,16 @@ def test_a_failure_names_every_site_concerned(federation):
     for name in NAMES:
         federation.set_policy(name, 'version = 2\nexact = "never"')
     view = federation.run("nobody")
-    assert (view.state, view.cause) == ("failed", "Sites north, south, west stopped the run. Its policy allows no exact run.")
+    assert (view.state, view.cause) == (
+        "failed",
+        "Sites north, south, west stopped the run. Its policy allows no exact run.",
+    )
 
 
 def test_a_site_without_a_table_is_waited_for_or_left_out_as_the_study_says(federation):
-    federation.create_study("slow", {"north": patients(90, seed=7), "south": patients(90, seed=8), "west": None}, method="macomss")
+    federation.create_study(
+        "slow", {"north": patients(90, seed=7), "south": patients(90, seed=8), "west": None}, method="macomss"
+    )
     assert federation.run("slow", deadline=1).state == "failed"
     federation.admin.change_study("slow", StudyChange(settings={"offline": "leave-out"}))
     view = federation.run("slow", deadline=5)
@@ -111,7 +120,10 @@ def test_no_file_holds_a_withdrawn_patient(federation, way, epsilon):
     federation.load("north", name, rows)
     for _ in range(2):
         assert federation.run(name).state == "finished"
-    cells, key = [gone["patient"], *(float(cell) for column, cell in gone.items() if column != "patient")], text_key(gone["patient"])
+    cells, key = (
+        [gone["patient"], *(float(cell) for column, cell in gone.items() if column != "patient")],
+        text_key(gone["patient"]),
+    )
     eventually(lambda: not any((folder / "runs").iterdir()))
     assert {path.parent.name for path in files_holding(folder, cells)} >= {"rows", "draws", name}
     with client(federation, "north", name) as agent:
@@ -124,7 +136,10 @@ def test_no_file_holds_a_withdrawn_patient(federation, way, epsilon):
         else:
             agent.delete()
         assert not files_holding(folder, cells)
-        assert not any(key in safetensors.numpy.load(path.read_bytes())["keys"] for path in folder.glob("releases/*.safetensors"))
+        assert not any(
+            key in safetensors.numpy.load(path.read_bytes())["keys"]
+            for path in folder.glob("releases/*.safetensors")
+        )
         if way != "unload":
             completed = agent.completed().frame
             assert (completed.height, completed.null_count().sum_horizontal().item()) == (99, 0)
@@ -142,7 +157,10 @@ def test_a_change_of_schema_needs_no_reload_and_a_kept_column_waits_for_consent(
 
     assert releasing() == []
     federation.load("south", "changing", patients(150, seed=3))
-    assert macomss("site", "allow", "changing", "lactate", "--state", federation.folders["north"]).returncode == 0
+    assert (
+        macomss("site", "allow", "changing", "lactate", "--state", federation.folders["north"]).returncode
+        == 0
+    )
     assert releasing() == ["north"]
 
 
@@ -156,19 +174,34 @@ def test_a_load_is_compared_with_the_last_and_with_the_model(federation, tmp_pat
 
         assert not notices(rows + patients(20, seed=5))
         assert agent.model().stale is None
-        wrong_unit = [row | {"glucose": row["glucose"] and f"{18 * float(row['glucose']):.1f}"} for row in patients(40, seed=6)]
-        assert "in 'glucose' lie far outside" in " ".join(agent.impute(write_csv(tmp_path / "new.csv", wrong_unit[:2])).notices)
-        one = httpx.post(f"{federation.agents['north'].url()}/v1/studies/drift/impute", json={"glucose": 900}, headers={"Authorization": "Bearer " + (federation.folders["north"] / "api.token").read_text().strip()})
+        wrong_unit = [
+            row | {"glucose": row["glucose"] and f"{18 * float(row['glucose']):.1f}"}
+            for row in patients(40, seed=6)
+        ]
+        assert "in 'glucose' lie far outside" in " ".join(
+            agent.impute(write_csv(tmp_path / "new.csv", wrong_unit[:2])).notices
+        )
+        one = httpx.post(
+            f"{federation.agents['north'].url()}/v1/studies/drift/impute",
+            json={"glucose": 900},
+            headers={
+                "Authorization": "Bearer " + (federation.folders["north"] / "api.token").read_text().strip()
+            },
+        )
         assert "far outside" in one.headers["Macomss-Notices"]
         assert "in 'glucose' lie far outside" in notices(rows + wrong_unit)
         assert "has gone stale: the values of 'glucose' have moved" in agent.model().stale
-        said = notices([{"na" if name == "sodium" else name: cell for name, cell in row.items()} for row in rows[:40]])
+        said = notices(
+            [{"na" if name == "sodium" else name: cell for name, cell in row.items()} for row in rows[:40]]
+        )
         assert "had 'sodium', and this one does not. It has 'na' instead" in said
         assert "shrunk from 334 rows to 40" in said
 
 
 def test_a_site_cannot_fetch_a_model_from_before_it_joined(federation):
-    federation.create_study("early", {"north": patients(90, seed=17), "south": patients(90, seed=18)}, method="macomss")
+    federation.create_study(
+        "early", {"north": patients(90, seed=17), "south": patients(90, seed=18)}, method="macomss"
+    )
     version = federation.run("early").version
     federation.admin.change_study("early", StudyChange(add_sites=("west",)))
     with federation.site("north") as north, federation.site("west") as west:

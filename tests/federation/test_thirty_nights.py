@@ -12,7 +12,11 @@ def test_no_run_fails(tmp_path):
             with federation.site(name) as site:
                 return site.models.record(study).version
 
-        year, versions, reused = Year(federation, rows=300), dict.fromkeys(STUDIES, 0), dict.fromkeys(STUDIES, 0)
+        year, versions, reused = (
+            Year(federation, rows=300),
+            dict.fromkeys(STUDIES, 0),
+            dict.fromkeys(STUDIES, 0),
+        )
         for night in range(1, 31):
             for view in year.night(night):
                 assert view.state == "finished", (night, view.cause)
@@ -25,7 +29,11 @@ def test_no_run_fails(tmp_path):
                 else:
                     assert not view.undelivered
                     # Its last release holds the withdrawn patient, and it has too little news for another.
-                    assert set(view.left_out) <= {"north"} if night in (WITHDRAWAL, WITHDRAWAL + 1) else not view.left_out
+                    assert (
+                        set(view.left_out) <= {"north"}
+                        if night in (WITHDRAWAL, WITHDRAWAL + 1)
+                        else not view.left_out
+                    )
                     assert all(newest(name, view.study) == view.version for name in year.held)
             if night == WITHDRAWAL:
                 eventually(lambda: not files_holding(federation.folders["north"], year.withdrawn[0].row(0)))

@@ -1,14 +1,13 @@
 """Federations of real processes on loopback, and small synthetic tables for them."""
 
-from contextlib import suppress
-import polars as pl
 import csv
 import subprocess
 import sys
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 
 import numpy as np
+import polars as pl
 
 from macomss.columns.schema import Schema
 from macomss.options import FitOptions

@@ -1,6 +1,5 @@
 """The commands that show where a site stands, and get its results."""
 
-from macomss.errors import FederationError
 from contextlib import closing
 from pathlib import Path
 from typing import Annotated

@@ -1,5 +1,8 @@
 """A site's entry into a run: check the roster, freeze the table, apply the policy, sign the offer."""
 
+import secrets
+import shutil
+
 from macomss.columns.offer import Offer
 from macomss.errors import FormatError, InputError
 from macomss.protocol.limits import RUN_PROTOCOL
@@ -123,8 +126,12 @@ def _hold_back_news(site: Participant, folder: RunFolder, spec: RunSpec, policy:
         History(site.state).check(site.tables.open(folder.table), policy)
     except RuleError:
         released = site.tables.freeze_released(spec.study, folder.table)
-        if released is None or released.study_schema != spec.table_schema:
+        if released is None:
             raise
+        if released.study_schema != spec.table_schema:
+            earlier = folder.table.rename(folder.path / f"earlier-{secrets.token_hex(4)}")
+            site.read_again(spec.study, site.tables.open(earlier), spec.table_schema, folder.table)
+            shutil.rmtree(earlier)
         write_private(folder.reused_file, b"", durable=False)
 
 

@@ -66,27 +66,29 @@ class Participant:
 
     def reread(self, study: str, study_schema: Schema) -> None:
         """If the study's schema has changed, read the site's own copy of its table under the new one."""
-        from macomss_site.tables import open_table
-
         with self.changing(study):
             record = self.tables.record(study)
             if record is None or record.study_schema == study_schema:
                 return
             with self.tables.frozen(study) as before, scratch(self.state) as folder:
-                schema = self.overlaid(study_schema, self.own_schema(study))
-                after = open_table(
-                    [before],
-                    schema,
-                    folder=folder / "table",
-                    name=self.name,
-                    title="The table",
-                    receipts=before.manifest.receipts,
-                )
+                after = self.read_again(study, before, study_schema, folder / "table")
                 consent = Consent(self.state, study)
                 consent.note(before.reading, record.study_schema)
                 consent.note(after.reading, study_schema)
-                self.tables.drop_released(study)
                 self.tables.install(study, after.folder, study_schema)
+
+    def read_again(self, study: str, table: "Snapshot", study_schema: Schema, folder: Path) -> "Snapshot":
+        from macomss_site.tables import open_table
+
+        schema = self.overlaid(study_schema, self.own_schema(study))
+        return open_table(
+            [table],
+            schema,
+            folder=folder,
+            name=self.name,
+            title="The table",
+            receipts=table.manifest.receipts,
+        )
 
     def private_releases(
         self, study: str, table: "Snapshot", schema: Schema, epsilon: float

@@ -9,6 +9,7 @@ from macomss.errors import InputError
 from macomss.filling.localisation import localise
 from macomss.filling.site_model import SiteModel
 from macomss.frames.reading import id_texts
+from macomss.frames.series import columns_of, frame_of
 from macomss_site.release.history import History
 from macomss_site.release.participant import Participant
 from macomss_site.release.private_releases import forget_rows
@@ -28,9 +29,11 @@ class Without(Snapshot):
 
     def given(self) -> Iterator[pl.DataFrame]:
         for frame in super().given():
-            yield frame.filter(
+            rest = frame.filter(
                 pl.Series([text not in self._ids for text in self._of(frame)], dtype=pl.Boolean)
             )
+            # A filtered column still carries the text of the rows that it has dropped, and would write it.
+            yield frame_of([_rebuilt(column) for column in columns_of(rest)], rest.columns)
 
     def _of(self, frame: pl.DataFrame) -> list[str]:
         if self._column not in frame.columns:
@@ -38,6 +41,11 @@ class Without(Snapshot):
                 "A table has no id, so no patient can be found in it. Load it again without them."
             )
         return id_texts(frame.to_series(frame.columns.index(self._column)))
+
+
+def _rebuilt(column: pl.Series) -> pl.Series:
+    fixed = column.dtype.is_numeric() or column.dtype.is_temporal()
+    return column if fixed else pl.Series(column.name, column.to_list(), column.dtype)
 
 
 def erase(site: Participant, study: str, before: Snapshot, after: Snapshot | None) -> None:

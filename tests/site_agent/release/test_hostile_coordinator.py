@@ -27,6 +27,9 @@ def lie(federation, tables, request):
 
         with federation.tap.meddling(after=after):
             view = federation.run(study)
+        if to in view.left_out:  # the others have gone on without it
+            assert to not in federation.admin.model(study, view.version).summary.sites
+            return view.model_copy(update={"cause": view.left_out[to]})
         assert (view.state, view.version) == ("failed", None)
         return view
 

@@ -172,8 +172,7 @@ def test_a_private_site_refuses_the_crafted_request_and_keeps_it(pair):
         view = pair.run("study")
     assert "exact statistic in a private study" in view.cause
     assert pair.tap.of(view.id, "share") == []
-    refuser = view.cause.split()[1]
-    ledger = Ledger(State(pair.folders[refuser]))
+    ledger = Ledger(State(pair.folders["north"]))
     *_, last = ledger.entries()
     assert (last.release.kind, ledger.request(last)) == ("refusal", crafted)
 
@@ -212,7 +211,7 @@ def test_new_studies_are_private_and_an_exact_one_needs_each_operator(pair):
         path = pair.coordinator.folder / name
         assert not path.exists() or b'"0/moments/sums":{"dtype"' not in path.read_bytes()
     pair.set_policy("north", 'version = 2\nexact = "never"')
-    assert "allows no exact run" in pair.run("exact").cause
+    assert "allows no exact run" in pair.run("exact").left_out["north"]
 
 
 def test_an_epsilon_over_the_budget_is_refused(pair):

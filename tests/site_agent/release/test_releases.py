@@ -83,6 +83,7 @@ def test_no_message_changes_shape_when_a_site_has_ten_times_the_rows(federation,
         }
 
     federation.create_study("shapes", tables, method="macomss")
+    finished(federation.run("shapes"))  # so that both offers name a model that the site holds
     small = shapes("shapes")
     federation.load("north", "shapes", patients(10 * len(tables["north"]), seed=7))
     assert shapes("shapes") == small
@@ -133,23 +134,18 @@ def test_a_withheld_column_is_reported_filled_and_returned(federation, tables):
         assert done["pulse"] == given["pulse"] if given["pulse"] else float(done["pulse"]) > 0
 
 
-def test_one_changed_row_is_refused_but_a_rerun_and_a_nightly_load_go_through(federation, tables):
+def test_one_changed_row_is_held_back_but_a_rerun_and_a_nightly_load_go_through(federation, tables):
     federation.create_study("nightly", tables, method="macomss")
     finished(federation.run("nightly"))
     finished(federation.run("nightly"))
     edited = [tables["south"][0] | {"age": "77.7"}, *tables["south"][1:]]
     federation.load("south", "nightly", edited)
-    view = federation.run("nightly")
-    assert view.state == "failed"
-    assert "south" in view.cause and "fewer than 10 rows" in view.cause
-    assert "load the earlier table again" in view.cure
-    assert not [
-        e
-        for e in federation.tap.of(view.id, "offer") + federation.tap.of(view.id, "share")
-        if e.site == "south"
-    ]
+    view = finished(federation.run("nightly"))
+    assert [site.site for site in view.participants if site.resent] == ["south"]
+    assert federation.admin.model_file("nightly", 3) == federation.admin.model_file("nightly", 2)
     federation.load("south", "nightly", edited + patients(40, seed=8))
-    assert finished(federation.run("nightly")).version == 3
+    assert finished(federation.run("nightly")).version == 4
+    assert federation.admin.model_file("nightly", 4) != federation.admin.model_file("nightly", 3)
 
 
 def test_a_manual_site_previews_approves_and_runs_on_the_frozen_table(federation, tables):
@@ -164,7 +160,7 @@ def test_a_manual_site_previews_approves_and_runs_on_the_frozen_table(federation
     assert "Only sites north and south contribute to the columns sodium, lactate" in preview
     assert not [e for e in federation.tap.of(run, "offer") if e.site == "south"]
 
-    federation.load("south", "manual", patients(90, seed=9))
+    federation.load("south", "manual", tables["south"] + patients(90, seed=9))
     site_command("approve", run, "--state", state)
     finished(federation.outcome(run))
     assert len(federation.completed("south", "manual")) == 200
@@ -172,7 +168,7 @@ def test_a_manual_site_previews_approves_and_runs_on_the_frozen_table(federation
     run = federation.admin.start("manual").id
     eventually(lambda: federation.admin.status(run).cause)
     site_command("decline", "manual", "--state", state)
-    assert "declined" in federation.outcome(run).cause
+    assert "declined" in federation.outcome(run).left_out["south"]
 
 
 @pytest.mark.parametrize(
@@ -184,13 +180,16 @@ def test_a_manual_site_previews_approves_and_runs_on_the_frozen_table(federation
         ("most_rounds = nonsense", "error of its own"),
     ],
 )
-def test_the_policy_stops_a_run_and_says_which_rule(federation, tables, policy, cause):
+def test_the_policy_keeps_a_site_out_and_says_which_rule(federation, tables, policy, cause):
     federation.set_policy("west", policy)
     study = "rule-" + digest(policy.encode())[:8]
     federation.create_study(study, tables, method="macomss")
     view = federation.run(study)
-    assert view.state == "failed"
-    assert view.cause.startswith("Site west") and cause in view.cause
+    if view.state == "failed":  # some totals were made with it, and the rest would show its own
+        assert view.cause.startswith("Site west") and cause in view.cause and "may_sit_out" in view.cause
+    else:
+        assert cause in view.left_out["west"]
+        assert not [e for e in federation.tap.of(view.id, "share") if e.site == "west"]
 
 
 def test_the_ledger_holds_every_message_and_says_which_totals_hide_little(federation, tables):

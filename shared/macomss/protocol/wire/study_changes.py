@@ -10,7 +10,17 @@ from macomss.protocol.wire.admin import StudyView
 from macomss.protocol.wire.fields import Label, Reply
 
 # The rest of a column's declaration is each site's own.
-COLUMN_SETTINGS = ("type", "unit", "min", "max", "levels", "sentinels", "not_applicable", "derived", "applies_when")
+COLUMN_SETTINGS = (
+    "type",
+    "unit",
+    "min",
+    "max",
+    "levels",
+    "sentinels",
+    "not_applicable",
+    "derived",
+    "applies_when",
+)
 
 _Name = Annotated[str, Field(min_length=1, max_length=500)]
 Value = Annotated[
