@@ -2,9 +2,8 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import polars as pl
@@ -12,14 +11,16 @@ import polars as pl
 from macomss.columns.names import check_kept, match
 from macomss.columns.schema import Schema, load_schema, parse_schema
 from macomss.columns.summary import Summary
-from macomss.columns.table import Cells, MemoryTable, spans
+from macomss.columns.table import spans
 from macomss.errors import ConvergenceWarning, InputError, MacomssWarning
 from macomss.filling import pickled
 from macomss.filling.completion import CompletedRows, Completer, complete_array
 from macomss.filling.site_model import SiteModel, merged_summary
 from macomss.fitting.findings import NOT_CONVERGED
-from macomss.frames import Reading, inputs, scan
+from macomss.frames import Reading, inputs
+from macomss.frames.categories import with_intervals
 from macomss.frames.column import States
+from macomss.frames.in_memory import read_frame
 from macomss.frames.notices import CellNotices
 from macomss.model.model import Model
 from macomss.numerics.parallel import ordered_map
@@ -35,39 +36,24 @@ from macomss.options import (
     checked_epsilon,
 )
 from macomss.pooled import fit_tables
-
-
-class _Standalone:
-    """The base class where scikit-learn is not installed."""
-
-    def _is_relabelled(self) -> bool:
-        return False
-
-
-_Base = _Standalone
-if not TYPE_CHECKING:
-    try:
-        from sklearn import get_config
-        from sklearn.base import BaseEstimator, TransformerMixin
-
-        class _Base(TransformerMixin, BaseEstimator):
-            def __sklearn_tags__(self) -> Any:
-                tags = super().__sklearn_tags__()
-                tags.input_tags.allow_nan = True
-                return tags
-
-            def _is_relabelled(self) -> bool:
-                """After `set_output`, scikit-learn puts the fitted names on whatever `transform` returns."""
-                own = getattr(self, "_sklearn_output_config", {})
-                return own.get("transform", get_config()["transform_output"]) != "default"
-
-    except ImportError:
-        pass
+from macomss.scikit import (
+    NotFittedError,
+    Transformer,
+    by_position,
+    check_input_features,
+    feature_names,
+    in_container,
+)
 
 _POOLED = "table"
 
 
-class Imputer(_Base):
+def _at(site: str, notices: Iterable[str]) -> list[str]:
+    """As the command says them."""
+    return [text if site == _POOLED or site in text else f"{site}: {text}" for text in notices]
+
+
+class Imputer(Transformer):
     """Fill the blanks of a NumPy array or a pandas or polars frame. The options are `macomss impute`'s.
 
     `fit` takes one table, or a mapping from each site's name to its table. Frames are matched by column name,
@@ -96,55 +82,60 @@ class Imputer(_Base):
         site_effects: bool = True,
         seed: int = 0,
         epsilon: float | None = None,
+        keep_empty_features: bool = False,
     ) -> None:
         self.method, self.fill, self.denoise = method, fill, denoise
         self.id, self.keep, self.schema = id, keep, schema
         self.raw_scale, self.weights, self.threshold = raw_scale, weights, threshold
         self.sketch, self.site_effects, self.seed = sketch, site_effects, seed
-        self.epsilon = epsilon
+        self.epsilon, self.keep_empty_features = epsilon, keep_empty_features
 
     def fit(self, X: Any, y: object = None) -> Self:
         """`y` is ignored. Whatever deserves a look is raised as a `MacomssWarning`."""
         options = checked(FitOptions, **{name: getattr(self, name) for name in FitOptions.model_fields})
         filling = self._fill_options()
-        schema, tables, readings = self._read_schema(), {}, {}
+        given = X if inputs.is_sites(X) else {_POOLED: X}
+        schema, tables, readings = with_intervals(self._read_schema(), given.values()), {}, {}
         notices: list[str] = []
-        for key, data in X.items() if isinstance(X, Mapping) else [(_POOLED, X)]:
-            if inputs.is_frame(data):
-                frame = inputs.as_polars(data)
-            elif self._declares():
-                frame = inputs.named(matrix := inputs.as_matrix(data), inputs.array_names(matrix))
-            else:
-                tables[str(key)] = inputs.array_table(inputs.as_matrix(data))
-                continue
-            title = "The table" if key == _POOLED else str(key)
-            own = schema.for_site(str(key))
-            typed = [name for name, spec in own.columns.items() if spec.type or spec.levels]
-            coded = [name for name in inputs.nominal_columns(data) if match([name], typed) == [None]]
-            reading = readings[str(key)] = scan(partial(list, [frame]), own, name=title, coded=coded)
-            (values, states), cells = reading.parse(frame), CellNotices(reading.layout)
-            cells.add(states, keys := reading.keys(frame, values))
-            tables[str(key)] = MemoryTable(reading.columns, Cells(values, keys), reading.has_ids)
-            notices += [*reading.notices, *cells.notices()]
+        for key, data in given.items():
+            site, title = str(key), "The table" if key == _POOLED else str(key)
+            if not inputs.is_frame(data):
+                matrix = inputs.as_matrix(data)
+                if not self._declares():
+                    tables[site] = inputs.array_table(matrix)
+                    continue
+                data = inputs.named(matrix, inputs.array_names(matrix))
+            _, readings[site], tables[site], found = read_frame(data, schema.for_site(site), title)
+            notices += _at(site, found)
         headers = [[column.source for column in reading.layout] for reading in readings.values()]
         check_kept(self._kept(), headers)
         models = fit_tables(tables, schema.for_study(), options, epsilon=checked_epsilon(self.epsilon))
+        if self.keep_empty_features:
+            models = {site: model.with_zeros() for site, model in models.items()}
         self._adopt(models, schema, readings)
-        if not isinstance(X, Mapping):
+        if not inputs.is_sites(X):
             self._header = headers[0] if headers else [column.name for column in tables[_POOLED].columns]
             self.n_features_in_ = len(self._header)
-        cautions = [text for model in models.values() for text in (*model.warnings, *model.cautions(filling))]
-        said = (*notices, *self.summary_.warnings, *cautions)
+            if (names := feature_names(X)) is not None:
+                self.feature_names_in_ = names
+        for site, model in models.items():
+            notices += _at(site, [*model.notices(readings.get(site), filling), *model.warnings])
+        said = (*notices, *self.summary_.warnings)
         self._warn(said)
         self._said = frozenset(said)
         return self
 
     def transform(self, X: Any, *, site: str | None = None) -> Any:
         """The table with its blanks filled; for a mapping, a dict of them. `site` adds its intercepts."""
-        done = self._complete(X, site, 0)
-        if inputs.is_frame(done) and self._is_relabelled():
-            return inputs.in_order(done, list(self.get_feature_names_out()))
-        return done
+        done, container = self._complete(X, site, 0), self._container()
+        if container == "default":
+            return done
+        names = list(self.get_feature_names_out())
+        if inputs.is_sites(X):
+            return {name: in_container(table, container, names) for name, table in done.items()}
+        if inputs.is_frame(done) and hasattr(self, "n_features_in_"):
+            done = inputs.in_order(done, names)
+        return in_container(done, container, names) if inputs.is_frame(done) else done
 
     def fit_transform(self, X: Any, y: object = None) -> Any:
         return self.fit(X).transform(X)
@@ -159,7 +150,7 @@ class Imputer(_Base):
 
     def mask(self, X: Any, *, site: str | None = None) -> Any:
         """The completed table's shape, with 1 where `transform` fills a blank and 0 elsewhere."""
-        if isinstance(X, Mapping):
+        if inputs.is_sites(X):
             return {name: self.mask(data, site=str(name)) for name, data in X.items()}
         mask = self._through(X, site, lambda rows, _: rows.mask())
         if not inputs.is_frame(X):
@@ -171,7 +162,7 @@ class Imputer(_Base):
 
         The result is a pandas frame for a pandas frame, and else a polars one.
         """
-        if isinstance(X, Mapping):
+        if inputs.is_sites(X):
             return {name: self.intervals(data, level=level, site=str(name)) for name, data in X.items()}
         result = self._through(X, site, CompletedRows.intervals, level=level)
         return result.to_pandas() if inputs.is_frame(X) and not isinstance(X, pl.DataFrame) else result
@@ -179,6 +170,8 @@ class Imputer(_Base):
     def get_feature_names_out(self, input_features: Sequence[str] | None = None) -> Any:
         """The fitted table's columns, then any that only the schema or another site has."""
         self._model(None)
+        if input_features is not None:
+            check_input_features(input_features, len(self._header), getattr(self, "feature_names_in_", None))
         places = match([column.name for column in self.summary_.columns], self._header)
         known = {column.name for reading in self._readings.values() for column in reading.layout}
         added = [
@@ -217,6 +210,8 @@ class Imputer(_Base):
         self.summary_: Summary = merged_summary(list(models.values()))
         self._header = [column.name for column in self.summary_.columns]
         self._said = frozenset()
+        for name in ("n_features_in_", "feature_names_in_"):  # an earlier fit's
+            vars(self).pop(name, None)
 
     def _read_schema(self) -> Schema:
         if isinstance(self.schema, str | Path):
@@ -234,10 +229,13 @@ class Imputer(_Base):
 
     def _model(self, site: str | None) -> SiteModel:
         if not hasattr(self, "summary_"):
-            raise InputError("This Imputer is not fitted yet. Call fit, or Imputer.load.")
+            raise NotFittedError("This Imputer is not fitted yet. Call fit, or Imputer.load.")
         first = next(iter(self._models.values()))
         if site is None:
-            return first if len(self._models) == 1 else SiteModel.of_no_site(first.model)
+            if len(self._models) == 1:
+                return first
+            shared = SiteModel.of_no_site(first.model)
+            return shared.with_zeros() if self.keep_empty_features else shared
         if site not in self._models:
             raise InputError(f"This Imputer has no site '{site}'. Leave `site` out for rows from elsewhere.")
         return self._models[site]
@@ -248,14 +246,18 @@ class Imputer(_Base):
             return [column.source for column in self._readings[site].layout]
         return self._header if site is None else self._header[:width]
 
+    def _as_fitted(self, data: Any) -> Any:
+        unnamed = hasattr(self, "n_features_in_") and not hasattr(self, "feature_names_in_")
+        return by_position(data, self._header) if unnamed and inputs.is_frame(data) else data
+
     def _complete(self, data: Any, site: str | None, draw: int) -> Any:
-        if isinstance(data, Mapping):
+        if inputs.is_sites(data):
             return {name: self._complete(table, str(name), draw) for name, table in data.items()}
         if inputs.is_frame(data) or self._declares():
             frame = self._as_frame(data, site)
             done = self._through(frame, site, lambda rows, _: rows.draw(draw) if draw else rows.table())
             if inputs.is_frame(data):
-                return inputs.completed_like(data, frame, done)
+                return inputs.completed_like(self._as_fitted(data), frame, done)
             out = done.to_numpy()
         else:
             model, matrix = self._model(site), inputs.as_matrix(data)
@@ -269,7 +271,7 @@ class Imputer(_Base):
     def _as_frame(self, data: Any, site: str | None) -> pl.DataFrame:
         self._model(site)
         if inputs.is_frame(data):
-            return inputs.as_polars(data)
+            return inputs.as_polars(self._as_fitted(data))
         matrix = inputs.as_matrix(data)
         return inputs.named(matrix, self._array_header(matrix.shape[1], site))
 
@@ -290,6 +292,7 @@ class Imputer(_Base):
             self._schema.for_site(name),
             self._fill_options(level),
             like=self._readings.get(name),
+            whole=True,
         )
         completer.require_own_column()
 
@@ -301,7 +304,7 @@ class Imputer(_Base):
         for part, states in ordered_map(work, spans(frame.height, len(completer.filler.targets))):
             parts.append(part)
             cells.add(states)
-        self._warn([*completer.notices(), *cells.notices()])
+        self._warn(_at(name, [*completer.notices(), *cells.notices()]))
         return pl.concat(parts, how="vertical_relaxed")
 
     def _warn(self, texts: Iterable[str]) -> None:

@@ -1,6 +1,7 @@
 """A study's column declarations, and how one site's table maps onto them. The rest is inferred."""
 
 import json
+import re
 import tomllib
 from collections.abc import Iterable
 from datetime import date
@@ -18,6 +19,10 @@ Rule = Literal["first", "last", "mean"]
 
 MAX_LEVELS = 50
 MAX_SCHEMA_BYTES = 16 << 20
+
+_DICTIONARY = re.compile(
+    r"""\s*("?(variable / field name|field_name)"?[,;\t]|\[\s*\{\s*"field_name")""", re.I
+)
 
 
 def _as_text(value: object) -> object:
@@ -118,6 +123,10 @@ class SiteSchema(Frozen):
     sentinels: Texts = Field(default=(), description="In every column.")
     not_applicable: Texts = Field(default=(), description="In every column.")
     columns: dict[str, ColumnSpec] = Field(default_factory=dict, max_length=MAX_COLUMNS)
+    forms: dict[str, Texts] = added({}, description="The columns of each REDCap form.")
+    notices: tuple[Annotated[str, Field(max_length=10_000)], ...] = added(
+        (), max_length=10, description="What a dictionary said that no setting can. Shown with each table."
+    )
     reading: ReadingSpec = ReadingSpec()
     long: LongSpec | None = None
 
@@ -183,7 +192,7 @@ def parse_schema(content: object, *, origin: str) -> Schema:
 
 
 def load_schema(path: Path | str) -> Schema:
-    """Read a schema from a TOML or JSON file."""
+    """Read a schema from a TOML or JSON file, or a REDCap data dictionary."""
     try:
         with Path(path).open("rb") as file:
             data = file.read(MAX_SCHEMA_BYTES + 1)
@@ -195,6 +204,11 @@ def load_schema(path: Path | str) -> Schema:
 def decode_schema(data: bytes, *, origin: str) -> Schema:
     if len(data) > MAX_SCHEMA_BYTES:
         raise InputError(f"{origin} is over {MAX_SCHEMA_BYTES >> 20} MB. Check that it is the right file.")
+    # Only a dictionary's labels, which are not used, depend on the code page that a spreadsheet saved it in.
+    if _DICTIONARY.match(text := data.decode(json.detect_encoding(data), errors="replace")):
+        from macomss.columns.redcap_dictionary import schema_content  # it brings NumPy
+
+        return parse_schema(schema_content(text, origin), origin=origin)
     try:
         text = data.decode(json.detect_encoding(data))
         content = json.loads(text) if text.lstrip().startswith("{") else tomllib.loads(text)

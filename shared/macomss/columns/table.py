@@ -29,6 +29,7 @@ class LocalColumn(Frozen):
     above: tuple[float, ...] = added(())
     derived: str | None = added(None)
     applies_when: str | None = added(None)
+    partial: bool = added(False)  # its form is not in every kind of row, and there it stays blank
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """From a site's rows to its completed rows. Files, frames and HTTP bodies all come through here."""
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal, Self
 
 import numpy as np
@@ -11,12 +11,12 @@ from macomss.columns.fills import Fills
 from macomss.columns.schema import Schema
 from macomss.columns.table import Cells, chunk_rows, content_keys, spans
 from macomss.errors import InputError
+from macomss.filling.constants import Constants
 from macomss.filling.filler import Filler
 from macomss.filling.site_model import SiteModel
 from macomss.frames import Reading, reading_for
 from macomss.frames.batch import lacking, widened
 from macomss.frames.inputs import array_columns
-from macomss.frames.notices import unit_notices
 from macomss.frames.output_columns import output_columns
 from macomss.frames.output_rows import OutputRows
 from macomss.frames.plain import plainly
@@ -35,7 +35,9 @@ class Completer:
         self, model: SiteModel, reading: Reading, options: FillOptions, *, added: Sequence[str] = ()
     ) -> None:
         """`added` names the reading's last columns, which the rows do not bring."""
-        self.model, self.reading, self.options, self.added = model, reading, options, tuple(added)
+        self.model, self.options, self.added = model, options, tuple(added)
+        self.constants = Constants(reading, reading.frames) if reading.frames else None
+        self.reading = reading.model_copy(update={"frames": None})
         self.filler = Filler(model, reading.columns, options)
         self.columns = output_columns(reading.layout, self.filler.targets, codes=reading.codes)
 
@@ -48,11 +50,15 @@ class Completer:
         options: FillOptions,
         *,
         like: Reading | None,
+        whole: bool = False,
     ) -> Self:
-        """`like` is how the site's own table was read. Its columns are filled in the site's own terms."""
+        """`like` is how the site's own table was read. Its columns are filled in the site's own terms.
+
+        Unless `rows` are the `whole` batch, a patient's other rows are looked for within each part of it.
+        """
         added = lacking(rows.columns, schema, like)
-        reading = reading_for(model.model.summary.columns, widened(rows, added), schema, like=like)
-        return cls(model, reading, options, added=added)
+        reading = reading_for(model.model.summary.columns, rows := widened(rows, added), schema, like=like)
+        return cls(model, reading.over([rows].copy) if whole else reading, options, added=added)
 
     def require_own_column(self) -> None:
         if all(column.source in self.added for column in self.reading.layout if column.modelled):
@@ -63,9 +69,7 @@ class Completer:
 
     def notices(self, *, draws: bool = False) -> tuple[str, ...]:
         """What to say beside the outputs."""
-        summary = self.model.model.summary
-        units = unit_notices(self.reading, summary.columns) if len(summary.sites) > 1 else ()
-        return (*self.reading.notices, *units, *self.model.cautions(self.options, draws=draws))
+        return (*self.reading.notices, *self.model.notices(self.reading, self.options, draws=draws))
 
 
 class CompletedRows:
@@ -85,6 +89,9 @@ class CompletedRows:
             codes=reading.codes,
         )
         self._fills: Fills | None = None
+        self._constants = completer.constants
+        if reading.constant and not self._constants:
+            self._constants = Constants(reading, [frame].copy)
 
     def table(self) -> pl.DataFrame:
         return self._output.table(self._estimates(), self._options)
@@ -139,7 +146,12 @@ class CompletedRows:
         return self._fills
 
     def _by_chunk(self, work: Callable[[Cells], Fills]) -> Fills:
-        return _joined(map(work, self._chunks), len(self._values))
+        if not self._constants:
+            return _joined(map(work, self._chunks), len(self._values))
+        ends = np.cumsum([len(cells.keys) for cells in self._chunks])
+        patients = np.split(self._constants.numbers(self._frame), ends[:-1])
+        complete = partial(self._constants.complete, filler=self._filler, work=work)
+        return _joined(map(complete, self._chunks, patients), len(self._values))
 
 
 def _joined(chunks: Iterable[Fills], rows: int) -> Fills:

@@ -40,6 +40,13 @@ class Fallback(Frozen):
         return np.array(self.values)[np.searchsorted(np.cumsum(self.counts) / sum(self.counts), share)]
 
 
+def zero_for(column: Column) -> Fallback:
+    """For a column without any value: 0, or else the nearest that it can hold, or its first level."""
+    low, high = -np.inf if column.min is None else column.min, np.inf if column.max is None else column.max
+    value = 0.0 if column.labels else column.codes[0] if column.codes else float(np.clip(0.0, low, high))
+    return Fallback(column=column, mean=value, sd=0.0, values=(value,), counts=(1,))
+
+
 def find_fallbacks(model: Model, table: Table, unknown_here: Collection[str] = ()) -> Iterator[Fallback]:
     """A column that the model knows nothing of, because every site withheld it, is filled from here alone.
 

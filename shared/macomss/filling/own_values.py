@@ -32,7 +32,12 @@ def with_own_values(
         return local.model_copy(update={"margins": margins}), []
     search, said = Search(targets, values, margins), []
     rules = search.rules(table)
-    for names, where, condition in search.never_observed():
+    partial = {
+        column.name for column, own in zip(targets.columns, table.columns, strict=False) if own.partial
+    }
+    for found, where, condition in search.never_observed():
+        if not (names := [name for name in found if name not in partial]):
+            continue
         said.append(
             f"At {local.site}, {listed(names, 50)} {'is' if len(names) == 1 else 'are'} never observed "
             f"where {where}. Those blanks were filled. If they should stay blank, add this for each in the "

@@ -11,11 +11,13 @@ from pydantic import model_validator
 from macomss.columns.censoring import Tail
 from macomss.columns.names import listed, match
 from macomss.columns.summary import Column, Summary, Trust
-from macomss.filling.fallback import Fallback
+from macomss.filling.fallback import Fallback, zero_for
 from macomss.filling.margins import ENOUGH, Margin, Margins, study_margin
 from macomss.filling.rules.rules import Rules
 from macomss.filling.targets import Targets
-from macomss.fitting.findings import about_blanks
+from macomss.fitting.findings import STAY_BLANK, about_blanks
+from macomss.frames import Reading
+from macomss.frames.notices import unit_notices
 from macomss.model.calibration import Calibration
 from macomss.model.model import MODEL_FORMAT, Model
 from macomss.numerics.records import Matrix, Vector, pack, require, unpack
@@ -117,6 +119,36 @@ class SiteModel(Frozen):
 
     def rules_in_words(self) -> tuple[str, ...]:
         return tuple(self.rules.in_words(self.columns)) if self.rules else ()
+
+    def with_zeros(self) -> "SiteModel":
+        """This model, with a constant for each column in which no site had a value."""
+        summary = self.model.summary
+        held = {trust.column for trust in summary.trust if trust.presence != "absent"}
+        held |= {fallback.column.name for fallback in self.fallbacks}
+        if not (empty := [c for c in summary.columns if c.name not in held and not c.derived]):
+            return self
+        warnings = tuple(
+            text.replace(STAY_BLANK, "Their blanks get a constant.") for text in summary.warnings
+        )
+        model = self.model.model_copy(update={"summary": summary.model_copy(update={"warnings": warnings})})
+        return self.model_copy(update={"model": model, "fallbacks": (*self.fallbacks, *map(zero_for, empty))})
+
+    def notices(self, reading: Reading | None, options: FillOptions, *, draws: bool = False) -> list[str]:
+        """What the model has to say of rows that are read and filled in this way."""
+        summary = self.model.summary
+        units = unit_notices(reading, summary.columns) if reading and len(summary.sites) > 1 else ()
+        said = [*units, *self.cautions(options, draws=draws)]
+        if reading and (reading.constant or any(form.absent_in for form in reading.forms)):
+            names = [column.name for column in summary.columns]
+            places = match(names, [column.name for column in reading.layout])
+            if absent := [
+                n for n, at in zip(names, places, strict=True) if at is None and n in self.model.layout.names
+            ]:
+                said.append(
+                    f"The table lacks {listed(absent)}. Such a column is filled in every row, and may differ "
+                    "between the rows of one patient."
+                )
+        return said
 
     def cautions(self, options: FillOptions, *, draws: bool = False) -> tuple[str, ...]:
         """What to say beside outputs that were made in this way."""

@@ -22,6 +22,7 @@ _HARDER = 0.3
 _SINGULAR_VALUES = 100
 
 NOT_CONVERGED = "The fit reached its limit of rounds before it converged. Its scores still hold."
+STAY_BLANK = "These columns stay blank."
 NOTES = (
     "The score of an absent column is measured at the sites that have it. It assumes that the receiving site "
     "resembles them, given the columns that they share.",
@@ -169,7 +170,7 @@ def _about_columns(study: Study, facts: Facts, privacy: Privacy | None) -> Itera
     if nowhere := [
         column.name for column in study.columns if not (study.offered[column.name] or column.derived)
     ]:
-        yield f"No site has a value in {listed(nowhere)}. These columns stay blank."
+        yield f"No site has a value in {listed(nowhere)}. {STAY_BLANK}"
     modelled = set(names[counted])
     if unused := [name for name, by_site in study.offered.items() if by_site and name not in modelled]:
         yield (

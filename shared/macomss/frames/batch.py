@@ -13,6 +13,8 @@ from macomss.frames.cell_counts import CellCounts
 from macomss.frames.codes import declared_codes
 from macomss.frames.column import ColumnReading
 from macomss.frames.declarations import Declared, declare
+from macomss.frames.form_finding import find_forms
+from macomss.frames.patients import Repeats, patient_notices
 from macomss.frames.reading import Reading
 from macomss.frames.scanning import count_spellings, settle_marks, with_spellings
 from macomss.frames.series import columns_of, frame_of, is_textual
@@ -115,10 +117,26 @@ def reading_for(
         layout[place] = spelled.changed(spellings=spelled.spellings | layout[place].spellings)
     unknown = [column.source for column in layout if column.role == "other"]
     notices = (f"Not in the model, and passed through: {listed(unknown)}.",) if unknown else ()
-    return Reading(
+    forms, said = (like.forms, []) if like else find_forms([frame], layout, schema)
+    reading = Reading(
         layout=tuple(layout),
         rows=frame.height,
         decimal=decimal,
-        notices=notices,
+        notices=(*notices, *said),
         codes=declared_codes(schema),
+        forms=forms,
     )
+    return _with_patients(reading, frame, like)
+
+
+def _with_patients(reading: Reading, frame: pl.DataFrame, like: Reading | None) -> Reading:
+    """By what the site's table showed, or else by these rows."""
+    if frame.height < 2:
+        return reading
+    if like and like.patient is not None:
+        (place,) = match([like.layout[like.patient].source], frame.columns)
+        known = {"patient": place, "constant": like.constant}
+        return reading if place is None else reading.model_copy(update=known)
+    (repeats := Repeats(reading.layout)).add(frame)
+    reading = repeats.marked(reading, [frame])
+    return reading.model_copy(update={"notices": (*reading.notices, *patient_notices(reading))})

@@ -51,7 +51,7 @@ class ColumnReading(Frozen):
     def modelled(self) -> bool:
         return self.role in ("number", "label")
 
-    def local(self) -> LocalColumn:
+    def local(self, *, partial: bool = False) -> LocalColumn:
         """The column as a model sees it."""
         limits: dict[int, set[float]] = {-1: set(), 1: set()}
         for cell in self.bounds:
@@ -65,6 +65,7 @@ class ColumnReading(Frozen):
             above=tuple(sorted(limits[1])),
             derived=self.derived,
             applies_when=self.applies_when,
+            partial=partial,
         )
 
     def changed(self, **fields: object) -> "ColumnReading":

@@ -9,6 +9,7 @@ from macomss.columns.schema import ColumnSpec, Schema
 from macomss.errors import InputError
 from macomss.frames.column import ColumnReading, Role
 from macomss.frames.errors import CellError
+from macomss.frames.forms import structure_of
 from macomss.frames.spelling import level_key, read_number
 from macomss.frames.units import conversion, unit_key
 from macomss.options import MAX_COLUMNS
@@ -54,6 +55,8 @@ def declare(header: Sequence[str], schema: Schema, table: str) -> list[Declared]
             names[place], specs[place] = name, schema.columns[name]
 
     roles: dict[int | None, Role] = {find(name, header, names): "kept" for name in passed_through(schema)}
+    structure = set(structure_of(header, declared=bool(schema.forms)))
+    roles |= {at: "kept" for at, name in enumerate(header) if name in structure and specs[at] is _UNDECLARED}
     if schema.id is not None:
         roles[find(schema.id, header, names)] = "id"
     return [

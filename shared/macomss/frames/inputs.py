@@ -1,7 +1,7 @@
 """NumPy arrays and pandas and polars frames, as `Imputer` reads them and hands them back."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from functools import partial
 from typing import Any, cast
@@ -19,23 +19,46 @@ from macomss.numerics.kernels.column_sums import has_infinity
 from macomss.numerics.parallel import ordered_map
 
 
+def is_sites(data: object) -> bool:
+    """Whether it maps sites to tables. One of SciPy's sparse matrices is a mapping too."""
+    return isinstance(data, Mapping) and not hasattr(data, "toarray")
+
+
 def is_frame(data: object) -> bool:
     pandas = sys.modules.get("pandas")
     return isinstance(data, pl.DataFrame) or (pandas is not None and isinstance(data, pandas.DataFrame))
 
 
+class _CellTypeError(InputError, TypeError):
+    """scikit-learn expects a TypeError for a cell that is neither text nor a number."""
+
+
 def as_matrix(data: Any) -> Floats:
+    """The errors hold the words that scikit-learn's checks look for."""
+    if hasattr(data, "toarray"):
+        raise InputError("A sparse matrix is not supported, since its zeros are not blanks. Make it dense.")
+    cause = "An array must hold real numbers. For text, pass a DataFrame."
     try:
-        if hasattr(data, "toarray") or np.iscomplexobj(data):
-            raise TypeError
-        values = np.ma.filled(data.astype(np.float64), np.nan) if np.ma.isMaskedArray(data) else data
+        array = data if isinstance(data, np.ndarray) else np.asarray(data)
+        real = array.real if array.dtype.kind == "c" else array
+        values = np.ma.filled(real.astype(np.float64), np.nan) if np.ma.isMaskedArray(real) else real
         matrix = np.ascontiguousarray(values, dtype=np.float64)
-    except (TypeError, ValueError):
-        raise InputError(
-            "An array must be dense and hold real numbers. For text, pass a DataFrame."
-        ) from None
+    except TypeError as error:
+        raise _CellTypeError(f"{cause} ({error})") from None
+    except ValueError:
+        raise InputError(cause) from None
+    if array.dtype.kind == "c":
+        raise InputError(f"Complex data not supported. {cause}")
     if matrix.ndim != 2 or 0 in matrix.shape:
-        raise InputError(f"Expected a table of rows × columns, but got an array of shape {matrix.shape}.")
+        cure = (
+            "Reshape your data."
+            if matrix.ndim != 2
+            else f"It has 0 {'feature' if len(matrix) else 'sample'}(s) (shape={matrix.shape}) while a "
+            "minimum of 1 is required."
+        )
+        raise InputError(
+            f"Expected a table of rows × columns, but got an array of shape {matrix.shape}. {cure}"
+        )
     if any(list(ordered_map(has_infinity, [chunk.ravel() for chunk in _chunks(matrix)]))):
         row, column = np.argwhere(np.isinf(matrix))[0]
         raise InputError(f"Row {row}, column {column} is infinite. Use NaN for a blank.")
@@ -44,7 +67,10 @@ def as_matrix(data: Any) -> Floats:
 
 def array_columns(matrix: Floats, names: Sequence[str]) -> tuple[LocalColumn, ...]:
     if matrix.shape[1] != len(names):
-        raise InputError(f"The array has {matrix.shape[1]} columns, but the model has {len(names)}.")
+        raise InputError(
+            f"The array has {matrix.shape[1]} columns, but the model has {len(names)} (X has "
+            f"{matrix.shape[1]} features, but Imputer is expecting {len(names)} features as input)."
+        )
     return tuple(LocalColumn(name=name) for name in names)
 
 
@@ -69,6 +95,9 @@ def as_polars(frame: Any) -> pl.DataFrame:
 
 def _as_series(column: Any) -> pl.Series:
     """A column of mixed objects is read as the text that a file would hold."""
+    column = _dense(column)
+    if intervals := intervals_of(column):
+        column = column.astype(object).map({each: str(each) for each in intervals}).astype(object)
     if column.dtype == object:
         kind = sys.modules["pandas"].api.types.infer_dtype(column, skipna=True)
         typed = {
@@ -85,6 +114,16 @@ def _as_series(column: Any) -> pl.Series:
     elif getattr(column.dtype, "tz", None) is not None:
         column = column.dt.tz_convert("UTC")  # polars knows no zone such as +05:30
     return cast(pl.Series, pl.from_pandas(column))
+
+
+def _dense(column: Any) -> Any:
+    return column.sparse.to_dense() if hasattr(column, "sparse") else column
+
+
+def intervals_of(column: Any) -> list[Any]:
+    """The levels of a pandas column of intervals, and none for any other."""
+    levels = column.cat.categories if column.dtype.name == "category" else column
+    return list(levels.dropna().unique()) if levels.dtype.name.startswith("interval") else []
 
 
 def _is_nominal(column: Any) -> bool:
@@ -143,6 +182,12 @@ def completed_like(original: Any, before: pl.DataFrame, after: pl.DataFrame) -> 
 
 
 def _typed_like(old: Any, new: Any, before: pl.Series, after: pl.Series) -> Any:
+    if hasattr(old, "sparse"):
+        dense = _typed_like(_dense(old), new, before, after)
+        return dense.astype(old.dtype if dense.dtype == old.dtype.subtype else type(old.dtype)(dense.dtype))
+    if intervals := {str(each): each for each in intervals_of(old)}:
+        cells = new.astype(object).map(lambda cell: intervals.get(cell, cell), na_action="ignore")
+        return cells.astype(old.dtype) if new.dropna().isin(list(intervals)).all() else cells
     if old.dtype == object:
         kept = before.is_not_null() & (before == after if before.dtype == after.dtype else True)
         pandas = sys.modules["pandas"]

@@ -15,12 +15,18 @@ from macomss.columns.summary import Column
 from macomss.frames.cell_counts import CellCounts
 from macomss.frames.column import CENSORED, INAPPLICABLE, OBSERVED, STATES, STRAY, ColumnReading, States
 from macomss.frames.declarations import find, passed_through
+from macomss.frames.forms import is_checkbox
 from macomss.frames.reading import Reading
 from macomss.frames.sentinels import explains_zeros, suspected_sentinels
 from macomss.frames.series import columns_of
 from macomss.frames.spelling import number_text
 from macomss.frames.units import cell_conversion
 from macomss.numerics.arrays import Keys
+
+NO_LAST_ID = (
+    "The table ends in rows with no id, which were read as patients. If they are totals or notes, delete "
+    "them."
+)
 
 _IDS_COMPARED = 1 << 22
 _MOST_NAMED = 50  # where each column needs its own line in the schema
@@ -130,7 +136,8 @@ def formula_notices(reading: Reading, schema: Schema, sample: pl.DataFrame) -> I
     if names := [
         reading.columns[at].name
         for at, applies in results.items()
-        if (~np.isnan(values[applies == 0, at])).any()
+        # REDCap exports a hidden checkbox as 0.
+        if (values[applies == 0, at] > (0 if is_checkbox(reading.columns[at].name) else -np.inf)).any()
     ]:
         yield (
             f"{listed(names)} has values in rows where its applies_when is false. They were kept. Check the "
@@ -219,5 +226,5 @@ class CellNotices:
         if repeats := len(keys) - len(np.unique(keys)):
             yield (
                 f"{repeats:,} row(s) repeat an earlier row's {listed(self._ids)}. Each row is filled on its "
-                "own."
+                "own, but for any values that never change within a patient."
             )

@@ -1,18 +1,20 @@
 """How a whole table is read: from its cells to numbers, and from fills back to its cells."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache, cached_property
 from typing import Literal
 
 import numpy as np
 import polars as pl
 from pydantic import Field
+from pydantic.json_schema import SkipJsonSchema
 
 from macomss.columns.expression import Operand, parsed
 from macomss.columns.table import LocalColumn, content_keys, text_key
 from macomss.errors import InputError
 from macomss.frames.column import BLANK, INAPPLICABLE, ColumnReading, States
 from macomss.frames.declarations import find
+from macomss.frames.forms import Form, mark_forms
 from macomss.frames.series import as_text, columns_of
 from macomss.frames.spelling import TYPED, Mark, is_blank
 from macomss.numerics.arrays import Floats, Keys
@@ -27,6 +29,16 @@ class Reading(Frozen):
     codes: dict[str, tuple[str, ...]] = added(
         {}, description="Declared spellings of numeric codes, by column."
     )
+    forms: tuple[Form, ...] = added(())
+    patient: int | None = added(None, description="The place of the id by which `constant` holds.")
+    constant: tuple[str, ...] = added((), description="The columns that never change within a patient.")
+    frames: SkipJsonSchema[Callable[[], Iterable[pl.DataFrame]] | None] = Field(
+        default=None, exclude=True, description="The whole table, where a patient's rows may be far apart."
+    )
+
+    def over(self, frames: Callable[[], Iterable[pl.DataFrame]]) -> "Reading":
+        """Knowing where to look for a patient's other rows, if it has to."""
+        return self.model_copy(update={"frames": frames}) if self.constant else self
 
     @cached_property
     def places(self) -> tuple[int, ...]:
@@ -35,7 +47,9 @@ class Reading(Frozen):
 
     @cached_property
     def columns(self) -> tuple[LocalColumn, ...]:
-        return tuple(self.layout[place].local() for place in self.places)
+        partial = {name for form in self.forms if form.absent_in for name in form.fields}
+        modelled = (self.layout[place] for place in self.places)
+        return tuple(column.local(partial=column.source in partial) for column in modelled)
 
     @property
     def has_ids(self) -> bool:
@@ -50,6 +64,9 @@ class Reading(Frozen):
         states = np.empty(values.shape, np.uint8)
         for index, place in enumerate(self.places):
             values[index], states[index] = self.layout[place].read(columns[place])
+        if self.forms:
+            cells = dict(zip(frame.columns, columns, strict=True))
+            mark_forms(self.forms, [self.layout[place] for place in self.places], cells, values, states)
         for index, applies in self.results(columns, values, "applies_when").items():
             states[index, (applies == 0) & (states[index] == BLANK)] = INAPPLICABLE
         return np.ascontiguousarray(values.T), states.T

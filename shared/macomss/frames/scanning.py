@@ -18,8 +18,10 @@ from macomss.frames.codes import declared_codes, own_codes
 from macomss.frames.column import BLANK, INAPPLICABLE, STRAY, ColumnReading, Role
 from macomss.frames.declarations import Declared, declare
 from macomss.frames.errors import CellError
+from macomss.frames.form_finding import find_forms
 from macomss.frames.identifiers import number_role, text_role
 from macomss.frames.notices import formula_notices, layout_notices
+from macomss.frames.patients import Repeats, patient_notices
 from macomss.frames.reading import Reading
 from macomss.frames.series import as_text, columns_of, is_textual, plain_numbers
 from macomss.frames.spelling import TYPED, Mark, level_key
@@ -51,9 +53,10 @@ def scan(
         for place, (column, dtype) in enumerate(zip(declared, first.dtypes, strict=True))
         if is_textual(dtype) and column.reading.role == "number" and not column.reading.recoding
     }
-    sample = Sample(first.width)
+    sample, repeats = Sample(first.width), Repeats([column.reading for column in declared])
     for frame in chain([first], batches):
         sample.add(frame)
+        repeats.add(frame)
         columns = columns_of(frame)
         for place, tally in tallies.items():
             tally.add(columns[place])
@@ -80,8 +83,14 @@ def scan(
             layout.append(_with_precision(reading, numeric.get(place), sampled[place]))
         else:
             layout.append(column.reading)
-    read = Reading(layout=tuple(layout), rows=sample.rows, decimal=decimal, codes=declared_codes(schema))
+    forms, said = find_forms(frames(), layout, schema)
+    codes = declared_codes(schema)
+    read = Reading(layout=tuple(layout), rows=sample.rows, decimal=decimal, codes=codes, forms=forms)
+    read = repeats.marked(read, frames())
     notices = (
+        *schema.notices,
+        *said,
+        *patient_notices(read),
         *layout_notices(layout, schema, sampled, numeric),
         *formula_notices(read, schema, sample.frame),
     )

@@ -20,7 +20,7 @@ class SingleRow:
         self._columns = [(column.source, column.takes_numbers_as_given, column) for column in columns]
         self._outputs = outputs
         self._valid = options.fill == "valid"
-        self._conditional = any(column.applies_when for column in reading.layout)
+        self._conditional = bool(reading.forms) or any(column.applies_when for column in reading.layout)
 
     def read(self, row: Mapping[str, object]) -> Floats | None:
         """The row as a 1 × columns array. None if it needs a batch's care: a notice, or a choice of type."""

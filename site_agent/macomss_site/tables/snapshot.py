@@ -8,7 +8,7 @@ keys.u64        each row's key
 """
 
 import json
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
@@ -74,6 +74,10 @@ def _cut(rows: range, size: int) -> Iterator[range]:
     return (rows[start : start + size] for start in range(0, len(rows), size))
 
 
+def _read_parts(parts: Sequence[Path], header: Sequence[str]) -> Iterator[pl.DataFrame]:
+    return (read_part(part, header) for part in parts)
+
+
 class Snapshot:
     """A `Table` over a snapshot's folder. With `scheduler`, a Dask cluster does the work."""
 
@@ -88,6 +92,7 @@ class Snapshot:
         self.digest = self.manifest.digest  # of what statistics depend on: the modelled cells and the keys
         self.header = tuple(column.source for column in self.reading.layout)
         self.parts = [self.folder / ROWS / f"{part:06}.arrow" for part in range(len(self.manifest.heights))]
+        self.reading = self.reading.over(partial(_read_parts, self.parts, self.header))
         self._files = _CellFiles(self.folder, len(self.columns))
         sizes = {VALUES: 8 * self.rows * len(self.columns), KEYS: 8 * self.rows}
         whole = all(
@@ -127,7 +132,7 @@ class Snapshot:
 
     def frames(self) -> Iterator[pl.DataFrame]:
         """The rows that the cells were read from."""
-        return (read_part(part, self.header) for part in self.parts)
+        return _read_parts(self.parts, self.header)
 
     def given(self) -> Iterator[pl.DataFrame]:
         """The rows as they were loaded, before any pivot."""

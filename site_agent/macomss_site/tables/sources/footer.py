@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from macomss.frames.column import ColumnReading
+from macomss.frames.notices import NO_LAST_ID
 from macomss.frames.spelling import TYPED, Mark, is_blank, is_no_number, read_number
 from macomss.numerics.arrays import Floats
 from macomss_site.tables.sources.context import Context
@@ -79,10 +80,7 @@ def without_footer(frame: pl.DataFrame, id_place: int | None, earlier: int, cont
     if not filled:
         return frame
     if id_place is not None and id_place not in _cells(frame, filled[-1]):
-        context.notices.append(
-            "The table ends in rows with no id, which were read as patients. If they are totals or notes, "
-            "delete them."
-        )
+        context.notices.append(NO_LAST_ID)
     end = filled[-1] + 1
     if end + 1 == frame.height:
         return frame  # a single one is more likely a row with no values than a spreadsheet's leavings
