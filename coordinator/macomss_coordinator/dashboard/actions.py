@@ -10,10 +10,10 @@ from macomss.errors import InputError, MacomssError
 from macomss.options import Method
 from macomss.protocol.wire.admin import NewInvitation, NewRun, Revocation
 from macomss.protocol.wire.fields import build
+from macomss.reporting.pages import stamp
 from macomss_coordinator.api.guards import Core, RunPath, StudyPath
 from macomss_coordinator.dashboard.guards import AdminRoute, Browser
 from macomss_coordinator.dashboard.pages import roll
-from macomss_coordinator.dashboard.rendering import stamp
 from macomss_coordinator.dashboard.study_form import StudyForm
 from macomss_coordinator.dashboard.visitors import Notice
 

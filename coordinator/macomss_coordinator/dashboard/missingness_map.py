@@ -1,4 +1,4 @@
-"""The site × column map of missingness, with Θ̂'s column part above it."""
+"""The site × column map of missingness, with each column's observed share above it."""
 
 import math
 from collections import Counter, defaultdict

@@ -5,15 +5,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
-from typing import get_args
 
 from macomss.columns.summary import Candidate, Summary, Trust, Verdict
 from macomss.protocol.terms import in_words
 from macomss.protocol.wire.admin import RunView
-from macomss_coordinator.dashboard import missingness_map
+from macomss.reporting.headline import VERDICTS, Headline, headline, tally
+from macomss_coordinator.dashboard import missingness_map, verdict_grid
 from macomss_coordinator.dashboard.charts import Axis, Plot, Point, counting, linear
 
-VERDICTS: tuple[Verdict, ...] = get_args(Verdict)
 MOST_SCORES = 15_000  # rows of the trust report in one page: about 2 MB
 
 _LONGEST_BAR = 2.0  # an error far past the mean's would flatten all the other bars
@@ -41,9 +40,30 @@ class SiteTally:
 @dataclass(frozen=True)
 class ModelPage:
     summary: Summary
+    with_own_scores: bool = False  # the sites' own are in it, which a coordinator's never has
 
     shades = missingness_map.SHADES
     verdicts = VERDICTS
+
+    @property
+    def only_absent(self) -> bool:
+        return self.summary.privacy is not None and not self.with_own_scores
+
+    @cached_property
+    def headline(self) -> Headline:
+        return headline(self.summary.trust, only_absent=self.only_absent)
+
+    @cached_property
+    def grid(self) -> verdict_grid.Grid:
+        return verdict_grid.grid(self.summary)
+
+    def verdict_of(self, trust: Trust) -> str:
+        if self.only_absent and trust.presence == "present":
+            return "kept at the site"
+        return "filled with the mean" if trust.uses_mean else trust.verdict
+
+    def knows_blanks(self, trust: Trust) -> bool:
+        return self.with_own_scores or trust.presence != "withheld"
 
     @cached_property
     def chosen(self) -> Candidate:
@@ -62,7 +82,7 @@ class ModelPage:
             SiteTally(
                 name,
                 Counter(map(missingness_map.shade_of, scores)),
-                Counter(trust.verdict for trust in scores),
+                tally(scores),
             )
             for name, scores in by_site.items()
         ]

@@ -41,14 +41,20 @@ def studies(core: Core, screen: Browser) -> Response:
 def study(core: Core, screen: Browser, study: StudyPath, version: Number = None) -> Response:
     models = core.models.all(study)
     version = version or max((model.version for model in models), default=None)
+    model = core.models.get(study, version) if version else None
+    made_by = core.runs.get(model.run) if model else None
+    recent = core.runs.all(study=study, limit=_RECENT_RUNS)
+    going = core.runs.get(recent[0].id) if recent and not recent[0].ended else None
     return screen.show(
         "study.html",
         study=core.studies.get(study),
-        runs=core.runs.all(study=study, limit=_RECENT_RUNS),
+        runs=recent,
+        wait=Timeline(going).wait(core.sites.all()) if going else None,
+        analyses=core.analyses.all(study),
         models=models,
-        participants=core.runs.get(models[0].run).participants if models else (),
+        made_by=made_by,
         version=version,
-        model_page=ModelPage(_summary(core, study, version)) if version else None,
+        model_page=ModelPage(annotated(model.summary, made_by)) if model and made_by else None,
     )
 
 
@@ -67,7 +73,8 @@ def runs(core: Core, screen: Browser) -> Response:
 @router.get("/runs/{run}")
 def run(core: Core, screen: Browser, run: RunPath) -> Response:
     view = core.runs.get(run)
-    return screen.show("run.html", run=view, timeline=Timeline(view))
+    timeline = Timeline(view)
+    return screen.show("run.html", run=view, timeline=timeline, wait=timeline.wait(core.sites.all()))
 
 
 @router.get("/audit")

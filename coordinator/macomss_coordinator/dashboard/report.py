@@ -1,15 +1,16 @@
 """A model's or an analysis's findings as one HTML file that needs nothing else."""
 
-import base64
-import hashlib
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import Protocol
 
 from markupsafe import Markup
 
 from macomss.columns.summary import Summary
 from macomss.protocol.wire.findings import Findings
+from macomss.reporting.notices import grouped
+from macomss.reporting.pages import policy
 from macomss_coordinator.dashboard.model_view import ModelPage
 from macomss_coordinator.dashboard.rendering import render, static
 
@@ -31,20 +32,23 @@ class Filled(Protocol):
     def files(self) -> Sequence[str]: ...
     @property
     def notices(self) -> Sequence[str]: ...
+    @property
+    def report(self) -> str | None: ...
 
 
 def render_report(
     summary: Summary, *, title: str = "Imputation report", results: Mapping[str, Filled] | None = None
 ) -> str:
     style, script = static("base.css", "findings.css"), static("trust.js")
-    policy = f"default-src 'none'; img-src data:; style-src {_hash(style)}; script-src {_hash(script)}"
     return render(
         "report.html",
         title=title,
-        model_page=ModelPage(summary),
+        model_page=ModelPage(summary, with_own_scores=bool(results)),
+        notices=grouped(summary.warnings, {site: result.notices for site, result in (results or {}).items()}),
         results=results or {},
+        reports={site: Path(each.report).name for site, each in (results or {}).items() if each.report},
         written_at=datetime.now(UTC),
-        policy=policy,
+        policy=policy(style, script),
         style=Markup(style),
         script=Markup(script),
     )
@@ -59,7 +63,7 @@ def render_analysis(findings: Findings, *, title: str = "Analysis report") -> st
         title=title,
         page=AnalysisPage(findings),
         written_at=datetime.now(UTC),
-        policy=f"default-src 'none'; img-src data:; style-src {_hash(style)}",
+        policy=policy(style),
         style=Markup(style),
     )
 
@@ -68,7 +72,3 @@ def render_forest(findings: Findings) -> str:
     from macomss_coordinator.dashboard.analysis_view import AnalysisPage
 
     return render("forest.svg", page=AnalysisPage(findings))
-
-
-def _hash(source: str) -> str:
-    return f"'sha256-{base64.b64encode(hashlib.sha256(source.encode()).digest()).decode()}'"

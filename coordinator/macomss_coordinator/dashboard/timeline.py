@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from itertools import groupby
 
-from macomss.protocol.wire.admin import RoundView, RunView
+from macomss.protocol.wire.admin import RoundView, RunView, SiteView
 from macomss_coordinator.dashboard.charts import Plot, Point, counting, logarithmic
 
 
@@ -34,11 +34,34 @@ class Step:
         return sum(reply.bytes or 0 for reply in self.replies)
 
 
+@dataclass(frozen=True)
+class Wait:
+    sites: Sequence[str]
+    offline: Sequence[str]
+    until: datetime
+
+    @property
+    def seconds_left(self) -> int:
+        return round((self.until - datetime.now(UTC)).total_seconds())
+
+
 class Timeline:
     def __init__(self, run: RunView) -> None:
         self._run, self._end = run, run.ended_at or datetime.now(UTC)
+        self._roster = [
+            site for site in run.participants if site.site not in run.left_out
+        ] or run.participants
         self.steps = list(self._steps())
         self.seconds = max((self._end - run.started_at).total_seconds(), 1e-3)
+
+    def wait(self, sites: Sequence[SiteView]) -> Wait | None:
+        """Whom the open step waits for, and until when."""
+        run = self._run
+        if run.ended or not run.awaited:
+            return None
+        offline = [site.name for site in sites if site.name in run.awaited and not site.online]
+        until = run.started_at + timedelta(seconds=self.steps[-1].start + run.deadline)
+        return Wait(run.awaited, offline, until)
 
     def convergence(self) -> Plot | None:
         """One line for each stage, since each starts its iteration afresh."""
@@ -57,7 +80,7 @@ class Timeline:
 
     def _steps(self) -> Iterator[Step]:
         run = self._run
-        offers = {site.site: site.offered_at for site in run.participants}
+        offers = {site.site: site.offered_at for site in self._roster}
         yield self._errand("Offers", "Each site applies its policy", run.started_at, offers)
         yield from map(self._round, run.rounds)
         if (run.version or run.analysis_version) and run.rounds:
@@ -72,7 +95,7 @@ class Timeline:
 
     def _round(self, view: RoundView) -> Step:
         answers = {answer.site: Reply(answer.site, answer.seconds, answer.bytes) for answer in view.answers}
-        replies = [answers.get(site.site, Reply(site.site, None)) for site in self._run.participants]
+        replies = [answers.get(site.site, Reply(site.site, None)) for site in self._roster]
         return self._step(f"Round {view.number}", view.stage, view.opened_at, replies, view.request_bytes)
 
     def _errand(self, label: str, stage: str, opened: datetime, done: dict[str, datetime | None]) -> Step:

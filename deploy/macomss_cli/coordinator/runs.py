@@ -1,5 +1,6 @@
 """The commands that start, watch and cancel runs."""
 
+import sys
 import time
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -54,16 +55,18 @@ def run(
 def followed(admin: Connection, run: str, told: list[str] | None = None) -> "RunView":
     """Show a run's progress until it has finished. `told` gains the warnings that were shown on the way."""
     from macomss_cli.coordinator.client import require_finished
-    from macomss_cli.terminal.progress import progress_line
+    from macomss_cli.terminal.progress import printable, stage_of, working
 
-    shown, told = "", [] if told is None else told
-    for status in admin.follow(run):
-        if not status.ended and (line := progress_line(status)) != shown:
-            typer.echo(shown := line, err=True)
-        # Once the offers say how large the study is.
-        if status.epsilon and status.state == "fitting" and not told:
-            told += admin.run(run).warnings or ("",)
-            typer.echo("".join(f"Warning: {warning}\n" for warning in told if warning), err=True, nl=False)
+    told = [] if told is None else told
+    with working() as progress:
+        for status in admin.follow(run):
+            if not status.ended:
+                progress(*stage_of(status))
+            # Once the offers say how large the study is.
+            if status.epsilon and status.state == "fitting" and not told:
+                told += admin.run(run).warnings or ("",)
+                for warning in filter(None, told):
+                    print(printable(f"Warning: {warning}").plain, file=sys.stderr)
     require_finished(view := admin.run(run))
     return view
 
@@ -71,6 +74,9 @@ def followed(admin: Connection, run: str, told: list[str] | None = None) -> "Run
 def watch(admin: Connection, run: _RunOrStudy) -> None:
     """Follow a run to its end. Stopping this command does not stop the run."""
     from macomss.protocol.terms import in_words
+    from macomss.reporting.headline import headline
+    from macomss.reporting.notices import grouped
+    from macomss_cli.terminal.notices import say_finding, say_notices
     from macomss_coordinator.dashboard.spending import room
 
     told: list[str] = []
@@ -82,9 +88,10 @@ def watch(admin: Connection, run: _RunOrStudy) -> None:
     say(f"Run {view.id} finished: model {view.version} of study {view.study} ({summary.method}).")
     rows = [(site.site, size(site.bytes_sent), size(site.bytes_received)) for site in view.participants]
     listing(("site", "sent", "received"), rows, empty="")
-    for warning in dict.fromkeys((*summary.warnings, *view.warnings)):
-        if warning not in told:
-            say(f"Warning: {warning}")
+    say()
+    say_finding(headline(summary.trust, only_absent=view.epsilon is not None))
+    say_notices(grouped(warning for warning in (*summary.warnings, *view.warnings) if warning not in told))
+    say()
     say(in_words(view.epsilon))
     for site in view.participants:
         if site.spending and view.epsilon:

@@ -66,7 +66,7 @@ def _enrol(federation: "LocalFederation", names: list[str], tables: Path) -> Non
 
 
 def _run(federation: "LocalFederation", out: Path) -> dict[str, "SiteResult"]:
-    from macomss_cli.terminal.progress import progress_line, working
+    from macomss_cli.terminal.progress import stage_of, working
     from macomss_cli.terminal.summary import collect, finish
 
     say(
@@ -75,7 +75,7 @@ def _run(federation: "LocalFederation", out: Path) -> dict[str, "SiteResult"]:
     )
     with working() as progress:
         run = federation.admin.start(STUDY).id
-        view = federation.finish(run, progress=lambda status: progress(progress_line(status)))
+        view = federation.finish(run, progress=lambda status: progress(*stage_of(status)))
     results = {name: collect(folder, STUDY, out) for name, folder in federation.folders.items()}
     finish(out, federation.summary(view), results)
     return results

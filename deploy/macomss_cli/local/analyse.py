@@ -20,6 +20,7 @@ from macomss_cli.flags.tables import Declared, Files, name_sites
 
 if TYPE_CHECKING:
     from macomss.protocol.wire.findings import Findings
+    from macomss_cli.terminal.progress import Say
 
 
 def analyse(
@@ -89,11 +90,11 @@ def _federated(
     keep: Sequence[str],
     options: FitOptions,
     wish: NewAnalysis,
-    progress: Callable[[str], None],
+    progress: "Say",
 ) -> tuple["Findings", list[str]]:
     from macomss_cli.local.federation import LocalFederation
     from macomss_cli.local.simulate import STUDY, enrol, policy_text
-    from macomss_cli.terminal.progress import progress_line
+    from macomss_cli.terminal.progress import stage_of
     from macomss_site.store.state import State
     from macomss_site.store.tables import TableStore
 
@@ -102,7 +103,7 @@ def _federated(
     with LocalFederation(Path(tempfile.mkdtemp(prefix="macomss-")), temporary=True) as federation:
         check_kept(keep, enrol(federation, sites, schema, options, wish.cost, rules, (), progress))
         admin, notices = federation.admin, list[str]()
-        finish = partial(federation.finish, progress=lambda status: progress(progress_line(status)))
+        finish = partial(federation.finish, progress=lambda status: progress(*stage_of(status)))
         finish(admin.start(STUDY).id)
         view = finish(admin.analyse(STUDY, wish).id)
         for site, folder in federation.folders.items():

@@ -101,7 +101,7 @@ class LocalFederation:
             run.version or 0,
             (ModelStore(State(self.folders[each.site])) for each in run.participants),
         )
-        own = [trust for store in stores if run.epsilon for trust in store.open(run.study, version).trust]
+        own = [trust for store in stores for trust in store.open(run.study, version).trust]
         return annotated(with_own_scores(self.admin.model(run.study, version).summary, own), run)
 
     def check(self) -> None:

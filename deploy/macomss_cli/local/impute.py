@@ -44,7 +44,7 @@ def impute(
             schema.for_study(),
             fitting,
             epsilon=checked_epsilon(epsilon),
-            progress=lambda n, request: say(f"Round {n}: {request.stage}"),
+            progress=lambda n, request: say(request.stage, f"round {n}"),
         )
         results = {}
         for site, table in tables.items():

@@ -45,7 +45,7 @@ def simulate(
     if all("://" in str(file) or Path(file).exists() for file in files):
         warm_up()
     from macomss_cli.local.federation import LocalFederation, exit_on_signals
-    from macomss_cli.terminal.progress import progress_line, working
+    from macomss_cli.terminal.progress import stage_of, working
     from macomss_cli.terminal.summary import collect, finish
 
     schema, sites = declared.schema, name_sites(files, out)
@@ -62,7 +62,7 @@ def simulate(
                 declared.keep, enrol(federation, sites, schema, fitting, epsilon, rules, settings, progress)
             )
             run = federation.admin.start(STUDY).id
-            view = federation.finish(run, progress=lambda status: progress(progress_line(status)))
+            view = federation.finish(run, progress=lambda status: progress(*stage_of(status)))
             summary = federation.summary(view)
             results = {name: collect(federation.folders[name], STUDY, out) for name in sites}
     finish(out, summary, results)

@@ -59,14 +59,13 @@ def status(*, state: StateFolder = DEFAULT_STATE) -> None:
 def run(study: str, *, state: StateFolder = DEFAULT_STATE) -> None:
     """Start a run of a study and wait for its end. The site's agent must be serving."""
     from macomss_cli.coordinator.client import require_finished
-    from macomss_cli.terminal.progress import progress_line
+    from macomss_cli.terminal.progress import stage_of, working
     from macomss_site.site import Site
 
-    with closing(Site(state)) as site:
-        shown, current = "", site.start_run(study)
+    with closing(Site(state)) as site, working() as progress:
+        current = site.start_run(study)
         while not current.ended:
-            if (line := progress_line(current)) != shown:
-                typer.echo(shown := line, err=True)
+            progress(*stage_of(current))
             current = site.run_status(current.id, wait=5)
     require_finished(current)
     for absence in current.absences():
@@ -102,3 +101,4 @@ def export(
         for warning in site.models.open(study, version).warnings:
             say(f"Warning: {warning}")
     say(f"Model {version} filled {result.filled_cells:,} cells in {result.rows:,} rows. See {out}.")
+    say(f"Plots of the fills, which hold patient data, are in {result.report}.")

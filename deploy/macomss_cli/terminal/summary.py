@@ -1,7 +1,6 @@
 """The end of a run on this machine: its summary at the terminal, and its report files."""
 
 import shutil
-from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Literal
@@ -14,9 +13,13 @@ from macomss.columns.summary import Summary
 from macomss.options import Frozen
 from macomss.protocol.secure.files import storing, write_private
 from macomss.protocol.terms import in_words
+from macomss.reporting.headline import headline, tally
+from macomss.reporting.notices import grouped
+from macomss_cli.terminal.listings import say
+from macomss_cli.terminal.notices import say_finding, say_notices
 from macomss_cli.terminal.progress import printable
 from macomss_coordinator.dashboard.report import render_report
-from macomss_site.results.folder import SiteResult
+from macomss_site.results.folder import REPORT_SUFFIX, SiteResult
 
 
 class Report(Frozen):
@@ -34,8 +37,9 @@ def collect(state: Path, study: str, out: Path) -> SiteResult:
 
     written = state / "completed" / study
     result = Completion.model_validate_json((written / RESULT_FILE).read_bytes()).result
-    targets = [out / Path(file).relative_to(written) for file in result.files]
-    for file, target in zip(result.files, targets, strict=True):
+    files = filter(None, (*result.files, result.report))
+    targets = {file: out / Path(file).relative_to(written) for file in files}
+    for file, target in targets.items():
         draft = target.with_name(f".{target.name}.draft")
         with storing(target):
             target.parent.mkdir(parents=True, exist_ok=True)
@@ -44,7 +48,13 @@ def collect(state: Path, study: str, out: Path) -> SiteResult:
                 draft.replace(target)
             finally:
                 draft.unlink(missing_ok=True)
-    return result.model_copy(update={"files": tuple(map(str, targets))})
+    moved = {file: str(target) for file, target in targets.items()}
+    return result.model_copy(
+        update={
+            "files": tuple(moved[file] for file in result.files),
+            "report": moved.get(result.report or ""),
+        }
+    )
 
 
 def finish(out: Path, summary: Summary, results: Mapping[str, SiteResult]) -> None:
@@ -53,14 +63,15 @@ def finish(out: Path, summary: Summary, results: Mapping[str, SiteResult]) -> No
     write_private(out / "report.html", render_report(summary, results=results).encode(errors="replace"))
     console = Console(highlight=False)
     console.print(_sites(summary, results))
-    lines = [_model(summary), *([in_words(summary.privacy.epsilon)] if summary.privacy else [])]
-    for site, result in results.items():
-        lines += [f"Note: {notice if site in notice else f'{site}: {notice}'}" for notice in result.notices]
-    lines += [f"Warning: {warning}" for warning in summary.warnings]
-    lines.append(f"Completed tables are in {out}, and masks of the filled cells in {out / 'mask'}.")
-    lines.append(f"Each column's score is in {out / 'report.html'} and report.json.")
-    for line in lines:
-        console.print(printable(line), style="yellow" if line.startswith("Warning") else "", soft_wrap=True)
+    say()
+    say_finding(headline(summary.trust))
+    say_notices(grouped(summary.warnings, {site: result.notices for site, result in results.items()}))
+    say()
+    if summary.privacy:
+        say(in_words(summary.privacy.epsilon))
+    say(f"Completed tables are in {out}, and masks of the filled cells in {out / 'mask'}.")
+    say(f"Each column's verdict is in {out / 'report.html'} and report.json.")
+    say(f"Plots of each site's fills, which hold patient data, are in {out / ('*' + REPORT_SUFFIX)}.")
 
 
 def _sites(summary: Summary, results: Mapping[str, SiteResult]) -> Table:
@@ -77,7 +88,7 @@ def _sites(summary: Summary, results: Mapping[str, SiteResult]) -> Table:
     ):
         table.add_column(heading, justify="right")
     for site, result in results.items():
-        verdicts = Counter(trust.verdict for trust in summary.trust if trust.site == site)
+        verdicts = tally(trust for trust in summary.trust if trust.site == site)
         table.add_row(
             printable(site),
             f"{result.rows:,}",
@@ -86,16 +97,6 @@ def _sites(summary: Summary, results: Mapping[str, SiteResult]) -> Table:
             f"{result.filled_cells:,}",
             *map(str, (verdicts["good"], verdicts["weak"], verdicts["no better than the mean"])),
         )
-    table.caption = "The last three count columns by how well their held-out cells were filled."
+    table.caption = "The last three count columns by how well hidden values were filled."
     table.caption_justify = "left"
     return table
-
-
-def _model(summary: Summary) -> str:
-    chosen = next(candidate for candidate in summary.candidates if candidate.chosen)
-    rank = (
-        "" if "rank" in chosen.label else ", full rank" if summary.rank is None else f", rank {summary.rank}"
-    )
-    what = "Error in absent columns" if summary.privacy else "Held-out error"
-    score = "" if chosen.error is None else f" {what}: {chosen.error:.2f} of the column mean's."
-    return f"Model: {chosen.label}{rank}; {summary.rounds} rounds.{score}"

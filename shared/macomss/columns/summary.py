@@ -33,7 +33,9 @@ class Trust(Frozen):
     site: str
     column: str
     presence: Presence
-    blank_share: float
+    blank_share: float = Field(
+        description="A withheld column's is not released: it is 1 in what the coordinator holds."
+    )
     error: float | None = Field(description="Held-out squared error over the column mean's: 0 is perfect.")
     error_at_blanks: float | None = Field(
         default=None, description="The error when a cell is hidden together with the blanks of another row."

@@ -25,7 +25,17 @@ from macomss.options import FillOptions
 class Filler:
     """A model made ready for one set of columns. It holds no state that a call changes."""
 
-    def __init__(self, site_model: SiteModel, columns: Sequence[LocalColumn], options: FillOptions) -> None:
+    def __init__(
+        self,
+        site_model: SiteModel,
+        columns: Sequence[LocalColumn],
+        options: FillOptions,
+        *,
+        matched: bool = True,
+    ) -> None:
+        """Unless `matched`, draws of absent columns skip the seconds that it takes to make their slopes the
+        model's. They then do for a picture of a distribution, and not for an analysis."""
+        self._matched = matched
         model, site, refinement = site_model.model, site_model.site, site_model.refinement
         self._local, self._options, self._columns = site_model, options, columns
         self._targets = Targets(site_model.columns, columns)
@@ -102,7 +112,7 @@ class Filler:
 
     @cached_property
     def _draws(self) -> Draws:
-        return Draws(self._local, self._targets, self._margins, self._shared.pattern)
+        return Draws(self._local, self._targets, self._margins, self._shared.pattern, self._matched)
 
     def _blank(self, values: Floats) -> Bools:
         return np.pad(

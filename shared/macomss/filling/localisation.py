@@ -5,8 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from macomss.columns.censoring import Uncensored, fit_tails
-from macomss.columns.names import listed
+from macomss.columns.census import take_census
+from macomss.columns.names import listed, match
 from macomss.columns.placement import Placement
+from macomss.columns.summary import Trust
 from macomss.columns.table import MemoryTable, Table, sample_of
 from macomss.filling import residuals
 from macomss.filling.fallback import find_fallbacks
@@ -77,7 +79,28 @@ def localise(model: Model, site: str, table: Table) -> SiteModel:
         warnings.append(
             f"At {site}, the values of {listed(shifted)} are far from the other sites'. Check the units."
         )
-    return local.model_copy(update={"shifted": shifted, "warnings": (*compared.warnings, *warnings)})
+    return local.model_copy(
+        update={
+            "shifted": shifted,
+            "warnings": (*compared.warnings, *warnings),
+            "trust": _with_withheld(local, as_read),
+        }
+    )
+
+
+def _with_withheld(local: SiteModel, table: Table) -> tuple[Trust, ...]:
+    """Only the site knows how much of a withheld column is blank."""
+    trust = {each.column: each for each in local.trust}
+    shared = local.model.summary.trust
+    if withheld := [each for each in shared if each.site == local.site and each.presence == "withheld"]:
+        counted = take_census(table).columns
+        places = match([each.column for each in withheld], [column.name for column in counted])
+        for each, at in zip(withheld, places, strict=True):
+            share = 1.0 if at is None else 1 - counted[at].observed / table.rows
+            trust[each.column] = trust.get(each.column, each).model_copy(
+                update={"presence": "withheld", "blank_share": share}
+            )
+    return tuple(trust.values())
 
 
 def _level(model: Model, placement: Placement, table: Table) -> Floats | None:

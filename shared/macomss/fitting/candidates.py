@@ -18,6 +18,16 @@ from macomss.model.predictors.factor import MAX_RANK
 from macomss.model.predictors.fit import Fit, Predictor
 from macomss.options import FitOptions
 
+_SMOOTHING = {1: "moderately", 1 / 8: "lightly", 1 / 64: "barely", 5: "heavily"}  # by pseudo-rows a column
+
+
+def gaussian_label(smoothing: str) -> str:
+    return f"Gaussian: all correlations, {smoothing} smoothed"
+
+
+def factor_label(rank: int) -> str:
+    return f"Factor: {rank} underlying pattern{'s' * (rank != 1)}"
+
 
 @dataclass(frozen=True)
 class Entry:
@@ -41,21 +51,21 @@ def entries_for(facts: Facts, options: FitOptions, starts: list[Start]) -> list[
     rows, entries = facts.rows_in(trains[0]).sum(), []
     if options.method != "factor" and not facts.sketched:
         # With many rows for each column, the amount of shrinkage hardly matters.
-        shares = (1, 1 / 8, 1 / 64, 5) if facts.folds.cross or rows < 25 * width else (1,)
-        for pseudo_rows in (width * share for share in shares):
+        shares = list(_SMOOTHING) if facts.folds.cross or rows < 25 * width else [1]
+        for share in shares:
             fits: list[EM] = [
-                GaussianEM(start.covariance, pseudo_rows, train)
+                GaussianEM(start.covariance, width * share, train)
                 for start, train in zip(starts, trains, strict=True)
                 if start.covariance is not None
             ]
-            entries.append(Entry("gaussian", f"Gaussian, shrunk by {round(pseudo_rows, 1):g} rows", fits))
+            entries.append(Entry("gaussian", gaussian_label(_SMOOTHING[share]), fits))
     if options.method != "gaussian":
         for rank in _ranks(facts, options, starts):
             fits = [
                 FactorEM(facts.layout.patterns, start, rank, train)
                 for start, train in zip(starts, trains, strict=True)
             ]
-            entries.append(Entry("factor", f"Factor, rank {rank}", fits))
+            entries.append(Entry("factor", factor_label(rank), fits))
     return entries
 
 

@@ -87,7 +87,7 @@ def _draws_caveat(facts: Facts, outcome: Outcome) -> str | None:
         return None
     if kind == "macomss":
         return "MACOMSS has no likelihood, so its draws are only fills plus noise. Use auto for inference."
-    return "The draws come from a shrunken or low-rank model, which pulls regression coefficients toward 0."
+    return "The draws come from a simplified model, which pulls regression coefficients toward 0."
 
 
 def _nearly_defining(facts: Facts, within: Within) -> list[str]:
@@ -120,7 +120,7 @@ def _trust(study: Study, outcome: Outcome, calibration: Calibration) -> Iterator
                 site,
                 column.name,
                 "absent" if offered is None else "withheld" if offered.withheld else "present",
-                1.0 if offered is None else offered.blank_share,
+                1.0 if offered is None or offered.withheld else offered.blank_share,
                 *scores.get(column.name, (np.nan, np.nan, 0, False)),
             )
 
@@ -160,7 +160,8 @@ def about_blanks(trust: Sequence[Trust]) -> Iterator[str]:
     if harder := list(dict.fromkeys(t.column for t in common if _is_harder(t.error, t.error_at_blanks))):
         yield (
             f"Many blanks in {listed(harder)} come together with blanks in the columns that predict them. "
-            "Judge them by their error at blanks. If a table pools several sites, pass each on its own."
+            "They are harder to fill than a lone blank, and the verdict allows for it. If a table pools "
+            "several sites, pass each on its own."
         )
 
 
@@ -185,7 +186,7 @@ def _about_columns(study: Study, facts: Facts, privacy: Privacy | None) -> Itera
         )
     if len(constant := names[counted & (np.maximum.reduceat(facts.encoding.sd, layout.first) == 0)]):
         yield f"Every value is the same in {listed(constant.tolist())}. Their blanks get that value."
-    if (scarce := facts.scarce[layout.first] & counted).any():
+    if (scarce := np.logical_and.reduceat(facts.scarce, layout.first) & counted).any():
         yield f"No score for {listed(names[scarce].tolist())}: too few patients stand out to hold some out."
     # Columns that the same sites have stand or fall together, which keeps this small for a wide table.
     kinds, example, sizes = np.unique(layout.has, axis=1, return_index=True, return_counts=True)
@@ -205,8 +206,12 @@ def _about_fit(facts: Facts, outcome: Outcome, options: FitOptions, privacy: Pri
         yield f"Nearly collinear: {listed(twins)}. Their scores hold only where a twin is observed."
     if not outcome.converged:
         yield NOT_CONVERGED
-    if stuck := [site for site, pattern in layout.pattern_of.items() if outcome.ranks[pattern:][:1] == [0]]:
-        yield f"MACOMSS found rank 0 for {listed(stuck)}, so the fills there are column means."
+    stuck = [site for site, pattern in layout.pattern_of.items() if outcome.ranks[pattern:][:1] == [0]]
+    if stuck and options.method == "macomss":  # under auto, the scores say all that a user can act on
+        yield (
+            f"MACOMSS found no pattern (rank 0) for {listed(stuck)}, so the fills there are column means. "
+            "Try the auto method."
+        )
     if (overall := outcome.scores.overall(facts)) is None:
         if privacy is None:
             yield "There are too few rows to hold some out, so there are no scores and no calibration."

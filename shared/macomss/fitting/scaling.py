@@ -32,6 +32,7 @@ class Settings:
     smallest_cell: int
     sketched: bool
     corrected: bool = False  # whether non-linear corrections will be tried
+    by_level: bool = False  # whether a nominal column with a rare level keeps its common ones in subsets
 
 
 @dataclass(frozen=True)
@@ -213,10 +214,20 @@ def _final(draft: Encoding, totals: Sums, count: Floats, settings: Settings) -> 
 
 
 def _scarce(layout: Layout, observed: Floats, above: Floats, settings: Settings) -> Bools:
-    """Columns where some part has fewer than k cells that stand out. The arrays are parts × places."""
+    """Places where some part has fewer than k cells that stand out. The arrays are parts × places."""
     if settings.smallest_cell == 1:
         return np.zeros(layout.width, np.bool_)
     minority = np.minimum(above, observed - above)
     lopsided = minority.sum(axis=0) < 0.25 * observed.sum(axis=0)
-    few = (np.where(lopsided, minority, observed) < settings.smallest_cell).any(axis=0)
-    return np.isin(layout.owner, layout.owner[few])
+    few: Bools = np.asarray((np.where(lopsided, minority, observed) < settings.smallest_cell).any(axis=0))
+    if not settings.by_level:
+        return np.isin(layout.owner, layout.owner[few])
+    # A column's indicators add up to 1, so the sums of those that are shown give away the sums of the rest.
+    # The next rarest levels are therefore hidden too, until the hidden ones have k rows in every part.
+    for column in np.unique(layout.owner[few & layout.indicators]):
+        places = np.flatnonzero(layout.owner == column)
+        for place in places[np.argsort(above[:, places].sum(axis=0), kind="stable")]:
+            if (above[:, places[few[places]]].sum(axis=1) >= settings.smallest_cell).all():
+                break
+            few[place] = True
+    return few

@@ -75,7 +75,7 @@ def select(facts: Facts, options: FitOptions, protocol: int) -> Steps[Outcome]:
     scores, *improved = yield from together(finalists)
     errors[best] = scores.overall(facts)
     if improved:
-        entries.append(Entry(winner.method, f"{winner.label}, with non-linear corrections", []))
+        entries.append(Entry(winner.method, f"{winner.label}, with curves", []))
         errors.append(improved[0].overall(facts))
         if (errors[-1] or 0.0) < (errors[best] or 0.0):
             scores, chosen = improved[0], entries[-1]

@@ -17,7 +17,7 @@ from macomss_site.results.formats import Form
 from macomss_site.store.scratch import scratch
 from macomss_site.tables.sources import form_of
 
-_CHANGED = "The table has changed since this model was fitted."
+CHANGED = "The table has changed since this model was fitted."
 
 
 def table(request: Request, study: str, output: Output, wish: Wish) -> Response:
@@ -27,7 +27,7 @@ def table(request: Request, study: str, output: Output, wish: Wish) -> Response:
         form = _asked_form(request, wish) or rows.form
         model, path = site.models.open(study, record.version), folder / output
         said = write_output(rows, model, path, wish.options, output=output, form=form, draws=wish.draws)
-        notices = said if rows.digest == record.table_digest else (_CHANGED, *said)
+        notices = said if rows.digest == record.table_digest else (CHANGED, *said)
         return file_response(path, form, result_headers(record.version, notices))
 
 

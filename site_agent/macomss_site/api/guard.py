@@ -1,6 +1,7 @@
 """The token check. It stands before every route, so that none can be added without it."""
 
 import base64
+import re
 
 from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Receive, Scope, Send
@@ -11,7 +12,7 @@ from macomss_site.store.state import ApiToken
 HEALTH = "/v1/health"
 
 # A browser cannot send a bearer token. It resends a password unasked, so only these pages take one.
-_FOR_BROWSERS = ("/v1/docs", "/v1/openapi.json")
+_FOR_BROWSERS = re.compile(r"/v1/(docs|openapi\.json|studies/[^/]+/report)")
 
 
 class Guard:
@@ -22,7 +23,9 @@ class Guard:
         if scope["type"] == "lifespan" or scope["path"] == HEALTH or self._token.accepts(_offered(scope)):
             await self._app(scope, receive, send)
             return
-        challenge = 'Basic realm="Any name, and the token"' if scope["path"] in _FOR_BROWSERS else "Bearer"
+        challenge = (
+            'Basic realm="Any name, and the token"' if _FOR_BROWSERS.fullmatch(scope["path"]) else "Bearer"
+        )
         detail = (
             "The token is missing or wrong. Send 'Authorization: Bearer TOKEN', from the agent's api.token."
         )
@@ -31,7 +34,7 @@ class Guard:
 
 def _offered(scope: Scope) -> str:
     scheme, _, text = Headers(scope=scope).get("Authorization", "").partition(" ")
-    if scheme.lower() == "basic" and scope["path"] in _FOR_BROWSERS:
+    if scheme.lower() == "basic" and _FOR_BROWSERS.fullmatch(scope["path"]):
         try:
             return base64.b64decode(text).decode().partition(":")[2]
         except ValueError:

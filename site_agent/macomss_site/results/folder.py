@@ -10,11 +10,16 @@ from macomss.errors import InputError
 from macomss.filling.completion import Completer, Output
 from macomss.filling.site_model import SiteModel
 from macomss.options import FillOptions, Frozen, added
+from macomss.protocol.secure.files import write_private
+from macomss_site.report.page import render_site_report
+from macomss_site.report.releases import Released
 from macomss_site.results.formats import Form
 from macomss_site.results.writer import Writer
 from macomss_site.tables.snapshot import Snapshot
 from macomss_site.tables.sources import Source, is_parquet, table_stem
 from macomss_site.tables.sources.urls import is_url
+
+REPORT_SUFFIX = ".report.html"
 
 
 class SiteResult(Frozen):
@@ -30,6 +35,7 @@ class SiteResult(Frozen):
     files: tuple[str, ...] = Field(description="The completed table first.")
     notices: tuple[str, ...]
     rules: tuple[str, ...] = added((), description="What holds in every observed row, and so in the fills.")
+    report: str | None = added(None, description="The file with plots of the fills. It holds patient data.")
 
 
 def write_outputs(
@@ -41,16 +47,25 @@ def write_outputs(
     draws: int = 0,
     intervals: bool = False,
     stem: str | None = None,
+    released: Released | None = None,
 ) -> SiteResult:
-    """Write the completed table in `out`, and the mask, intervals and draws in folders of those names."""
+    """Write the completed table and the report in `out`, and the mask, intervals and draws in folders of
+    their own.
+
+    `released` is for the report, at a site that has a ledger.
+    """
     paths = _paths(out, (stem or snapshot.stem) + snapshot.suffix)
     skipped = {"intervals": not intervals, "draws": not draws}
     targets = {output: path for output, path in paths.items() if not skipped.get(output)}
-    _spare(map(Path, snapshot.manifest.inputs), targets.values())
+    report = out / ((stem or snapshot.stem) + REPORT_SUFFIX)
+    _spare(map(Path, snapshot.manifest.inputs), [*targets.values(), report])
     completer = Completer(site_model, snapshot.reading, options)
     blank, filled = Writer(
         completer, snapshot.form, draws, snapshot.manifest.untyped, snapshot.manifest.zones
     ).write(snapshot.parts, snapshot.manifest.heights, targets, scheduler=snapshot.scheduler)
+    notices = (*completer.notices(draws=draws > 0), *site_model.warnings)
+    page = render_site_report(snapshot, completer, notices, released)
+    write_private(report, page.encode(errors="replace"), durable=False)
     return SiteResult(
         site=site_model.site,
         rows=snapshot.rows,
@@ -60,8 +75,9 @@ def write_outputs(
         filled_cells=filled,
         unfilled_cells=blank - filled,
         files=tuple(map(str, targets.values())),
-        notices=(*completer.notices(draws=draws > 0), *site_model.warnings),
+        notices=notices,
         rules=site_model.rules_in_words(),
+        report=str(report),
     )
 
 

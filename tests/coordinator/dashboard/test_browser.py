@@ -1,13 +1,17 @@
 """An administrator's work, in a real browser against real processes."""
 
+import base64
 import re
 import shlex
+from datetime import datetime
 
 import pytest
 from playwright.sync_api import expect
 
 from macomss.protocol.wire.admin import NewToken
+from macomss.protocol.wire.study_changes import StudyChange
 from tests.support.federation import COLUMNS, Federation, eventually, macomss, patients
+from tests.support.site_api import token_of
 
 SITE = "<script>alert('site')</script>"
 COLUMN = '<script>alert("column")</script>'
@@ -166,12 +170,55 @@ def test_names_that_look_like_scripts_show_as_text(page, federation, fitted, tmp
     for address in (page.url, (tmp_path / "report.html").as_uri()):
         page.goto(address)
         assert page.locator("script").count() == 1
+        assert page.locator("#verdicts").get_by_role("rowheader", name=COLUMN).is_visible()
+        page.get_by_role("heading", name="Every score").click()
+        page.get_by_label("Find a column").fill("rare")
+        page.locator("#trust-site").select_option(SITE)
+        assert page.locator("#trust td").all_inner_texts()[2:4] == ["withheld", "unknown"]
         page.get_by_label("Find a column").fill("<script>")
         page.locator("#trust-site").select_option(SITE)
         assert page.locator("#trust td").all_inner_texts()[:3] == [COLUMN, SITE, "present"]
-        assert f"{COLUMN}: Θ̂" in page.locator("#gaps").text_content()
+        assert re.search(rf"{re.escape(COLUMN)}: \d+% observed", page.locator("#gaps").text_content())
         assert page.locator("#gaps path.absent, #gaps path.withheld").count() == 2
         assert f"Site {SITE} withheld rare" in page.get_by_label("Warnings").text_content()
+
+
+def test_an_old_model_keeps_its_sites_and_terms_and_a_waiting_run_says_who_is_offline(page, federation):
+    federation.create_study("grown", tables(3), method="macomss")
+    assert federation.run("grown").state == "finished"
+    federation.add_site("west")  # it joins, and its agent never starts
+    federation.admin.change_study("grown", StudyChange(add_sites=("west",), settings={"epsilon": 2}))
+    run = federation.admin.start("grown")
+    log_in(page, federation, "studies/grown")
+    expect(page.locator(".heading p")).to_have_text(f"Model 1 of 1 · {SITE}, south")
+    expect(page.locator("#privacy")).to_contain_text("This study is exact")
+    assert page.locator("main h2:visible").all_inner_texts()[0].endswith(("well.", "at every site."))
+    assert not page.get_by_role("heading", name="Singular values").is_visible()
+    page.get_by_role("link", name="Watch run 2").click()
+    expect(page.locator("#waiting")).to_contain_text("Site west is offline.")
+    until = datetime.fromisoformat(page.locator("#waiting time").get_attribute("datetime"))
+    assert (until - run.started_at).total_seconds() == pytest.approx(run.deadline, abs=1)
+    expect(page.locator("#participants").get_by_role("row", name="west")).to_contain_text("offline")
+    federation.admin.cancel(run.id)
+
+
+def test_an_agent_serves_its_report_with_what_it_spent_to_a_browser_that_has_the_token(page, federation):
+    federation.add_sites("served", api=True)
+    federation.create_study("spent", {"served": tables(5)[SITE], "south": tables(5)["south"]}, epsilon=2)
+    run = federation.run("spent")
+    assert run.state == "finished", run.cause
+    address = f"{federation.agents['served'].url()}/v1/studies/spent/report"
+    assert page.request.get(address).status == 401
+    password = base64.b64encode(f"anyone:{token_of(federation, 'served')}".encode()).decode()
+    page.context.set_extra_http_headers({"Authorization": f"Basic {password}"})
+    assert page.request.get(address.replace("/report", "/completed")).status == 401
+    assert page.request.get(f"{address}?version=2").status == 404
+    assert page.goto(address).headers["cache-control"] == "no-store"
+    expect(page.locator("#released")).to_contain_text(f"{len(run.rounds)} rounds of masked sums")
+    expect(page.locator("#released")).to_contain_text("add up to ε = 2.0; a patient's budget is 10")
+    assert COLUMN in page.locator(".column h3").all_text_contents()
+    (written,) = (federation.folders["served"] / "completed" / "spent").glob("*.report.html")
+    assert "This file holds patient data." in written.read_text()
 
 
 def test_a_read_only_visitor_is_offered_no_action(page, federation, fitted):

@@ -60,6 +60,8 @@ def summary(columns, sites, **changes):
 def show(page, folder, findings):
     (folder / "report.html").write_text(render_report(findings), encoding="utf-8")
     page.goto((folder / "report.html").as_uri())
+    for heading in page.locator(".fold > summary").all():
+        heading.click()
 
 
 def cells(page, place):
@@ -77,8 +79,33 @@ def test_impute_writes_a_report_with_each_sites_figures(page, tmp_path):
         row = page.locator("#tables tr", has=page.get_by_role("rowheader", name=site))
         figures = row.locator("td").all_inner_texts()
         assert (figures[0], figures[4]) == ("120", str(result["filled_cells"]))
+    page.get_by_role("heading", name="How the model was chosen").click()
     assert page.get_by_text(f"Chosen rank: {report['model']['rank']}").is_visible()
     assert requested == [address]
+    page.locator("#tables").get_by_role("link", name="east").click()
+    assert page.locator("h1").inner_text() == "The fills at east"
+
+
+def test_printing_gives_every_score(page, tmp_path):
+    show(page, tmp_path, summary(30, 3))
+    page.get_by_role("heading", name="Every score").click()  # folded away again
+    page.evaluate(
+        "addEventListener('beforeprint', () => { printed = document.querySelectorAll('#trust td').length })"
+    )
+    page.pdf()
+    assert page.evaluate("printed") == 90 * 8
+    assert page.locator("#trust tbody tr").count() == 20
+    page.emulate_media(media="print")
+    assert page.locator("#trust td").first.evaluate("cell => cell.checkVisibility()")
+
+
+def test_on_a_phone_every_verdict_is_on_the_screen(page, tmp_path):
+    page.set_viewport_size({"width": 360, "height": 700})
+    show(page, tmp_path, summary(12, 4))
+    verdicts = page.locator("#verdicts td.sign, #trust td:last-child")
+    edges = verdicts.evaluate_all("all => all.map(cell => cell.getBoundingClientRect().right)")
+    assert len(edges) == 48 + 20
+    assert 0 < min(edges) <= max(edges) <= 360 == page.evaluate("document.documentElement.scrollWidth")
 
 
 def test_the_trust_report_is_sorted_filtered_and_paged_by_keyboard(page, tmp_path):

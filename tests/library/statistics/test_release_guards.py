@@ -17,14 +17,14 @@ from macomss.statistics.request import Scale
 from tests.support.matrices import estimates, low_rank, table
 
 
-def run(tables, *, withheld=(), k=10, **options):
+def run(tables, *, withheld=(), k=10, schema=None, **options):
     """A run through the wire format. Returns each round's request and totals, the model and the offers."""
     offers = {
         site: make_offer(own.columns, take_census(own, smallest_cell=k), withheld=withheld, smallest_cell=k)
         for site, own in tables.items()
     }
     responders = [Responder(site, own, offers[site]) for site, own in tables.items()]
-    steps, rounds, totals = plan(offers, Schema(), FitOptions(**options)), [], None
+    steps, rounds, totals = plan(offers, schema or Schema(), FitOptions(**options)), [], None
     while True:
         try:
             request = Request.from_bytes(steps.send(totals).to_bytes())
@@ -37,6 +37,27 @@ def run(tables, *, withheld=(), k=10, **options):
             totals[name] = sum(shares[site][name] for site in total.sites)
             assert totals[name].shape == total.shape
         rounds.append((request, totals))
+
+
+def test_a_rare_level_is_hidden_with_the_next_rarest_and_its_column_keeps_a_score():
+    _, y = low_rank(900, 5)
+    y[:, 0] = np.searchsorted([30, 200, 500], np.nan_to_num(y[:, 1]).argsort().argsort(), side="right")
+    schema = Schema(columns={"x0": {"type": "nominal"}})
+    rounds, model, _ = run({"a": table(y[:450]), "b": table(y[450:])}, schema=schema, method="gaussian")
+    assert rounds[-1][0].scale.scarce[model.layout.owner == 0].tolist() == [True, True, False, False]
+    assert all(trust.error < 0.9 for trust in model.summary.trust if trust.column == "x0")
+    assert not any("No score" in warning for warning in model.summary.warnings)
+
+
+def test_only_the_site_knows_how_much_of_a_withheld_column_is_blank():
+    _, y = low_rank(400, 5)
+    y[:, 0] = np.where(np.arange(400) < 4, 1.5, np.nan)
+    _, model, _ = run({"a": table(y)}, withheld=("x0",), method="gaussian")
+    shared, own = (
+        next(trust for trust in scores if trust.column == "x0")
+        for scores in (model.summary.trust, localise(model, "a", table(y)).trust)
+    )
+    assert (shared.blank_share, own.presence, own.blank_share) == (1, "withheld", pytest.approx(0.99))
 
 
 def test_every_statistic_has_the_shape_and_the_contributors_that_it_declares():

@@ -1,4 +1,4 @@
-// Sorts, filters and pages the trust report. Only one page of its rows is in the document at a time.
+// Sorts, filters and pages the table of scores. Only one page of its rows is in the document at a time.
 (() => {
   const report = document.getElementById("trust");
   if (!report) return;
@@ -18,6 +18,7 @@
     verdict: (row) => row.verdict,
   };
   let start = 0;
+  let printing = false;
 
   function show(from) {
     const column = part("column").value.trim().toLowerCase();
@@ -30,7 +31,7 @@
     );
     if (from < 0 || (from > 0 && from >= found.length)) return;
     start = from;
-    const end = Math.min(start + size, found.length);
+    const end = printing ? found.length : Math.min(start + size, found.length);
     body.replaceChildren(...found.slice(start, end).map((row) => row.element));
     const [first, last, total] = [start + 1, end, found.length].map((count) => count.toLocaleString("en"));
     part("count").textContent = found.length ? `${first} to ${last} of ${total}` : "No row matches";
@@ -56,5 +57,16 @@
   for (const name of ["column", "site", "verdict"]) part(name).addEventListener("input", () => show(0));
   part("back").addEventListener("click", () => show(start - size));
   part("on").addEventListener("click", () => show(start + size));
+  // Paper has no next page to click, so it gets every row that the filters leave.
+  let resumed = 0;
+  addEventListener("beforeprint", () => {
+    if (!printing) resumed = start;
+    printing = true;
+    show(0);
+  });
+  addEventListener("afterprint", () => {
+    printing = false;
+    show(resumed);
+  });
   show(0);
 })();

@@ -18,7 +18,12 @@ from macomss.numerics.kernels.hashing import uniforms
 
 class Draws:
     def __init__(
-        self, local: SiteModel, targets: Targets, margins: Sequence[Margin | None], pattern: int
+        self,
+        local: SiteModel,
+        targets: Targets,
+        margins: Sequence[Margin | None],
+        pattern: int,
+        matched: bool,
     ) -> None:
         model, names = local.model, [column.name for column in targets.columns]
         fallbacks = {fallback.column.name: fallback for fallback in local.fallbacks}
@@ -46,6 +51,7 @@ class Draws:
         )
         self._local, self._names, self._own_enough = local, names, np.flatnonzero(own & (cells >= ENOUGH))
         self._own = Setting(local.site, columns, targets.own, support, own, 0)
+        self._matched = matched
         self._made: tuple[int, Sampler | None, Sampler | None] | None = None  # for the last number
 
     def draw(self, table: Floats, keys: Keys, number: int) -> None:
@@ -75,4 +81,4 @@ class Draws:
         own = (
             sampler_for(refinement.model, self._own, number) if refinement and model.summary.privacy else None
         )
-        return own, sampler_for(model, self._shared, number)
+        return own, sampler_for(model, self._shared, number, matched=self._matched)

@@ -259,8 +259,10 @@ class _Apart(Sampler):
             picks[:, self._owner[two]] = shares[:, self._owner[two]] < chance
 
 
-def sampler_for(model: Model, setting: Setting, number: int) -> Sampler | None:
+def sampler_for(model: Model, setting: Setting, number: int, *, matched: bool = True) -> Sampler | None:
     """None if every column of the model is constant."""
+    if model.relations and not matched:
+        return _Joint(model, setting, number, model.relations)
     if model.relations:
         key = (
             setting.site,

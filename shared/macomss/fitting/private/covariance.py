@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import softmax
 
 from macomss.columns.summary import Candidate
+from macomss.fitting.candidates import factor_label, gaussian_label
 from macomss.model.predictors.factor import MAX_RANK, Factor
 from macomss.model.predictors.gaussian import Gaussian
 from macomss.numerics.arrays import Bools, Floats
@@ -74,7 +75,9 @@ def choose(measured: Correlations, options: FitOptions) -> tuple[Gaussian | Fact
     candidates = tuple(
         Candidate(
             method="gaussian" if rank is None else "factor",
-            label=f"Gaussian, smoothing {strength:g}" if rank is None else f"Factor, rank {rank}",
+            label=gaussian_label("heavily" if strength > 8 else "moderately")
+            if rank is None
+            else factor_label(rank),
             error=None,
             chosen=at == best,
         )

@@ -9,6 +9,7 @@ from macomss.columns.summary import Candidate
 from macomss.fitting.algorithm1.blocks import plan_blocks
 from macomss.fitting.algorithm1.estimate import fit_macomss
 from macomss.fitting.algorithm1.reweighting import reweight
+from macomss.fitting.candidates import factor_label
 from macomss.fitting.facts import Facts
 from macomss.fitting.private import covariance
 from macomss.fitting.private.em_step import stepped
@@ -106,7 +107,7 @@ def from_sketch(facts: Facts, products: Products) -> Steps[Estimated]:
         normal = design @ design.transpose(0, 2, 1) + noise + 1e-9 * np.eye(rank)
         loadings = (loadings + np.linalg.solve(normal, design @ (sums - own)[:, :, None])[:, :, 0]) / 2
     predictor = covariance.factor_model(loadings, _edge(sketch) / float(np.median(counts)))
-    candidate = Candidate(method="factor", label=f"Factor, rank {rank}", error=None, chosen=True)
+    candidate = Candidate(method="factor", label=factor_label(rank), error=None, chosen=True)
     return Estimated(predictor, (candidate,), values[: layout.width])
 
 

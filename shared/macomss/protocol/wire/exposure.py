@@ -8,6 +8,13 @@ from macomss.columns.offer import Offer
 from macomss.protocol.wire.fields import Reply
 
 _NAMES_SHOWN = 8
+_PURPOSES = {
+    "counts": "counting blanks",
+    "cohort counts": "counting patients",
+    "characteristics": "Table 1",
+    "held-out errors": "scoring the fills",
+    "errors at borrowed blanks": "scoring the fills",
+}
 
 
 class Exposure(Reply):
@@ -17,13 +24,17 @@ class Exposure(Reply):
     names: tuple[str, ...]
 
     def in_words(self, noun: str) -> str:
+        what = f"{noun} {some(self.names)}"
+        if noun == "totals":  # named STATISTIC/TOTAL, which only the ledger's reader needs
+            purposes = (_PURPOSES.get(name.split("/")[0], "fitting the model") for name in self.names)
+            what = f"totals that are kept apart for {' and '.join(dict.fromkeys(purposes))}"
         if len(self.sites) == 1:
             return (
-                f"Only site {self.sites[0]} contributes to the {noun} {some(self.names)}, "
+                f"Only site {self.sites[0]} contributes to the {what}, "
                 "so the coordinator learns that site's own sums."
             )
         return (
-            f"Only sites {' and '.join(self.sites)} contribute to the {noun} {some(self.names)}, "
+            f"Only sites {' and '.join(self.sites)} contribute to the {what}, "
             "so each could work out the other's sums."
         )
 

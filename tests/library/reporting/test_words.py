@@ -1,0 +1,78 @@
+"""The finding, and the grouping of notices."""
+
+import ast
+
+import pytest
+
+from macomss.columns.summary import Trust
+from macomss.reporting.headline import VERDICTS, headline
+from macomss.reporting.notices import RANKING, grouped
+from tests.support.paths import ROOT
+
+
+def scores(**columns):
+    """Each column has a letter for each site: good, weak, useless or not measured."""
+    return [
+        Trust(
+            site=f"site {site}",
+            column=name,
+            presence="present",
+            blank_share=0.2,
+            error=None,
+            cells=50,
+            verdict=VERDICTS["gwu-".index(letter)],
+            uses_mean=False,
+        )
+        for name, letters in columns.items()
+        for site, letter in enumerate(letters)
+    ]
+
+
+@pytest.mark.parametrize(
+    ("columns", "finding", "advice"),
+    [
+        ({"a": "ww", "b": "wu"}, "None of the 2 columns is filled well.", "fills of b are no better"),
+        ({"a": "gw", "b": "ww"}, "None of the 2 columns is filled well at every site.", "Do not rely"),
+        ({"a": "gg", "b": "ww", "c": "--"}, "1 of the 2 scored columns is filled well.", "1 more has no"),
+        ({"a": "gg", "b": "g-"}, "All 2 columns are filled well.", "multiple imputation"),
+        ({"a": "w"}, "The 1 column is not filled well.", "Do not rely"),
+        ({"a": "--"}, "No fill has a score here.", "Do not rely"),
+    ],
+)
+def test_the_finding_says_what_to_rely_on(columns, finding, advice):
+    said = headline(scores(**columns))
+    assert said.finding == finding
+    assert advice in said.advice
+
+
+def test_notices_come_worst_first_and_each_is_said_once():
+    dates = "Dates, passed through unmodelled: 'suspected sentinel. Day'. Declare its type."
+    units = "At {}, the values of '{}' are far from the other sites'. Check the units."
+    notices = grouped(
+        ["Something new."] * 2,
+        {"in": [dates, units.format("in", "x")], "out": [dates, units.format("out", "y")], "a": [dates]},
+    )
+    assert [(each.level, each.cure) for each in notices] == [
+        ("check", "Check the units."),
+        ("limit", ""),
+        ("note", "Declare its type."),
+    ]
+    assert [finding[:23] for each in notices for finding in each.findings] == [
+        "in: The values of 'x' a",
+        "out: The values of 'y' ",
+        "Something new.",
+        "Every site: Dates, pass",
+    ]
+
+
+def test_each_ranked_phrase_is_still_said_somewhere():
+    """A reworded warning would otherwise drop to the middle unnoticed."""
+    texts = [
+        node.value
+        for package in ("shared", "site_agent", "coordinator")
+        for path in (ROOT / package).rglob("*.py")
+        if path.parent.name != "reporting"
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.Constant) and isinstance(node.value, str)
+    ]
+    assert [phrase for phrase in RANKING if phrase and not any(phrase in text for text in texts)] == []
