@@ -1,14 +1,20 @@
 """`macomss analyse`, and the files that it writes."""
 
+import re
+import subprocess
+import sys
 import xml.etree.ElementTree as ET
 
 import numpy as np
 import pandas as pd
 import pytest
 
+from macomss import MacomssWarning
 from macomss.protocol.wire.findings import Findings
+from macomss_cli.demo.synthetic import write_departments
 from tests.support.cohorts import hospitals, reference, stacked, with_blanks
 from tests.support.federation import macomss
+from tests.support.paths import ROOT
 
 NASTY = "=1+<b>x</b>"
 
@@ -61,3 +67,17 @@ def test_the_files_keep_a_sites_text_as_text(tmp_path):
     assert pd.read_csv(out / "checks.csv")["complete.estimate"][0] == pytest.approx(
         findings.estimates[1].complete_case.estimate
     )
+
+
+def test_the_docs_walk_from_files_to_a_table(tmp_path, monkeypatch, capsys):
+    page = (ROOT / "docs" / "analysis.md").read_text(encoding="utf-8")
+    command, program = (re.search(rf"```{kind}\n(.*?)```", page, re.DOTALL)[1] for kind in ("sh", "python"))
+    write_departments(tmp_path / "macomss-demo" / "tables")
+    monkeypatch.chdir(tmp_path)
+    subprocess.run(
+        ["sh", "-ec", command.replace("macomss ", f"{sys.executable} -m macomss_cli ")], check=True
+    )
+    assert pd.read_csv("admission/estimates.csv", index_col="term")["conf.low"]["log(lactate)"] > 1
+    with pytest.warns(MacomssWarning):
+        exec(program, {})
+    assert "We analysed 5,400 records from 3 sites." in capsys.readouterr().out

@@ -11,8 +11,9 @@ from macomss.columns.schema import Schema
 from macomss.errors import FederationError
 from macomss.protocol.wire.analysis import NewAnalysis
 from macomss.statistics.private.accounting import rho_of
-from macomss.statistics.regression.questions import CohortCounts, Scores
+from macomss.statistics.regression.counts import CohortCounts
 from macomss.statistics.regression.request import AnalysisRequest
+from macomss.statistics.regression.scores import Scores
 from macomss_site import Client
 from macomss_site.client import AgentError
 from macomss_site.release.budget import Budget

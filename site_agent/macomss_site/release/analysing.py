@@ -20,7 +20,6 @@ from macomss.numerics.records import kind_of
 from macomss.protocol.secure.files import write_private
 from macomss.protocol.secure.keys import digest
 from macomss.statistics import Request
-from macomss.statistics.private import analysis_request
 from macomss.statistics.private.analysis_request import PrivateAnalysisRequest
 from macomss.statistics.private.responder import PrivateAnalysisResponder
 from macomss.statistics.regression.cohort import Cohort
@@ -97,7 +96,7 @@ class SiteAnalysis:
         if self._run.epsilon is None:
             refits = kind == "request" and self._spec.family == "cox"
             return Request.from_bytes(data) if refits else AnalysisRequest.from_bytes(data)
-        if kind != analysis_request.KIND:
+        if kind != PrivateAnalysisRequest.kind:
             raise RuleError(
                 "It was asked for a statistic that a private analysis does not have.", "Repeat the run."
             )

@@ -8,8 +8,9 @@ from scipy.special import expit, logit
 from macomss.numerics.arrays import Sums
 from macomss.statistics.question import Total
 from macomss.statistics.regression.families import by_row
-from macomss.statistics.regression.questions import AtCoefficients, Sites
+from macomss.statistics.regression.question import Sites
 from macomss.statistics.regression.rows import CheckedRows
+from macomss.statistics.regression.scores import AtCoefficients
 
 EDGES = np.linspace(-10.0, 10.0, 801)  # of the log odds
 

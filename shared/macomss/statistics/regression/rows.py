@@ -7,14 +7,21 @@ from typing import Literal
 import numpy as np
 
 from macomss.formulas.design import Block
-from macomss.numerics.arrays import Floats
+from macomss.numerics.arrays import Bools, Floats
 from macomss.numerics.kernels.hashing import uniforms
 from macomss.statistics.regression.cohort import Cohort, joined
-from macomss.statistics.regression.disclosure import ROWS_PER_TERM, CohortError, isolating_term, leverages
+from macomss.statistics.regression.disclosure import (
+    MOST_LEVERAGE,
+    ROWS_PER_TERM,
+    CohortError,
+    isolating_term,
+    leverages,
+)
 
 Part = Literal["draws", "complete", "training", "tuning", "development", "test"]
 
-_HELD_OUT = {"training": (0.0, 0.6), "tuning": (0.6, 0.8), "development": (0.0, 0.8), "test": (0.8, 1.0)}
+_TRAINING, _DEVELOPMENT = 0.6, 0.8  # of the rows. Development is training and tuning
+_STANDS_OUT = MOST_LEVERAGE / 2
 _KEPT_BYTES = 256 << 20
 _MOST_DECLINED = 4  # rounds
 
@@ -41,16 +48,13 @@ class CheckedRows:
         self.scale[0] = 1.0
         self._complete = self._standardised(complete)
         self._drawn: dict[tuple[int, int | None], Block] = {}
-        self._parts: dict[str, Block] = {}
         self._declined = 0
 
     def blocks(self, part: Part, draw: int = 0, step: int | None = None) -> list[Block]:
         if part == "complete":
             return self._complete_cases
         if part != "draws":
-            if part not in self._parts:
-                self._parts[part] = self._held_out(*_HELD_OUT[part])
-            return [self._parts[part]]
+            return [self._held_out[part]]
         if (block := self._drawn.get((draw, step))) is None:
             block = self._standardised(self._valid(self.cohort.drawn_block(draw, step)))
             if block.x.nbytes * (len(self._drawn) + 1) < _KEPT_BYTES:
@@ -95,14 +99,33 @@ class CheckedRows:
     def _fewest(self) -> int:
         return max(ROWS_PER_TERM * len(self.design.terms), self.smallest_cell)
 
-    def _held_out(self, low: float, high: float) -> Block:
+    @cached_property
+    def _held_out(self) -> dict[str, Block]:
+        """A prediction model's parts, by the rows' keys alone."""
         block = joined(self.blocks("draws"))
         place = uniforms(self.cohort.keys[block.rows], np.uint64(2), 1)[:, 0]
-        block = block.at((low <= place) & (place < high))
-        # A prediction model can spare the rows that stand out, which a mask of blanks always has.
-        while self.guarded and not low and (alone := leverages([block]) > 0.45).any():
-            block = block.at(~alone)
-        return block.at(slice(0)) if len(block.y) < self.smallest_cell else block
+        tuning = (place >= _TRAINING) & (place < _DEVELOPMENT)
+        training = self._unexposed(block, place, place < _TRAINING, np.zeros_like(tuning))
+        development = self._unexposed(block, place, tuning, training)
+        parts = {
+            "training": training,
+            "tuning": tuning,
+            "development": development,
+            "test": place >= _DEVELOPMENT,
+        }
+        return {name: block.at(rows & (rows.sum() >= self.smallest_cell)) for name, rows in parts.items()}
+
+    def _unexposed(self, block: Block, place: Floats, new: Bools, settled: Bools) -> Bools:
+        """A prediction model can spare the new rows that stand out, which a mask of blanks always has."""
+        kept = new | settled
+        while self.guarded and (at := np.flatnonzero(kept)).size:
+            if not (alone := at[(leverages([block.at(kept)]) > _STANDS_OUT) & new[at]]).size:
+                break
+            kept[alone] = False
+            # Others go with them, or the difference of two parts would be those few.
+            lacking = max(self.smallest_cell - int((new & ~kept).sum()), 0)
+            kept[(rest := np.flatnonzero(new & kept))[np.argsort(place[rest])[:lacking]]] = False
+        return kept
 
     def _standardised(self, block: Block) -> Block:
         np.subtract(block.x, self.centre[:, None], out=block.x)
@@ -133,7 +156,9 @@ class CheckedRows:
                 raise CohortError(
                     self.site,
                     f"{name} is not defined for some observed or drawn value, as the logarithm of 0 is not.",
-                    "Add a constant, as in log(x + 1), or choose a subset.",
+                    "Add a constant, as in log(x + 1), or choose a subset."
+                    + " A delta can be on the scale of the logarithm: log(x)=SHIFT."
+                    * bool(design.spec.deltas),
                 )
         if family in ("logistic", "cox") and ((y != 0) & (y != 1)).any():
             cure = f"Name the event, as in ({design.outcome_name} == 2)."
