@@ -19,7 +19,7 @@ from macomss.regression import analyse_fitted, source_of
 
 PATIENTS, EPSILON, DRAWS = 6000, 3.0, 10
 _EXACT_EVERY = 10  # replicates
-_BIAS_WARNINGS = ("Privacy gives less weight", "About", "The fit had not converged")
+_BIAS_WARNINGS = ("Privacy gives less weight", "About", "The fit had not converged", "The estimates of")
 _SCHEMA = Schema(id="id")
 
 

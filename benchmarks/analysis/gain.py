@@ -32,6 +32,12 @@ def compare(case: Case, epsilon: float | None = None) -> dict[str, dict[str, flo
     def analysed(terms: list[str], epsilon: float | None = None) -> tuple[pd.DataFrame, int]:
         formula = "outcome ~ " + " + ".join(f"`{term}`" for term in terms)
         result = macomss.analyse(tables, formula, family="logistic", id=case.id, epsilon=epsilon)
+        if doubts := [
+            text
+            for text in result.warnings
+            if text.startswith(("The fit had not", "Privacy gives", "The estimates of"))
+        ]:
+            print(case.name, *doubts)
         found = pd.DataFrame({"estimate": result.params, "se": result.bse})[1 : 1 + len(terms)]
         return found.set_axis(terms), len(held)
 

@@ -115,5 +115,5 @@ def unsettled(position: Position, step: Floats) -> Iterator[str]:
     if moves.max() > 0.6:
         yield (
             f"The fit had not converged in {coefficients.blame(moves * (moves > 0.6))}, which can mean "
-            "separation or too few events. Do not rely on that estimate."
+            "separation, too few events or a long tail. Do not rely on these estimates."
         )
