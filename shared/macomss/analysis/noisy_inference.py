@@ -112,8 +112,9 @@ def unsettled(position: Position, step: Floats) -> Iterator[str]:
     sd = np.linalg.norm(np.linalg.inv(coefficients.whitening), axis=1)
     span = np.where([term.is_indicator for term in coefficients.design.terms], 1.0, 2 * sd)
     moves = np.abs(np.append(step[:count], coefficients.whitening.T @ step[count:] * span))
-    if moves.max() > 0.6:
+    is_slope = np.arange(len(moves)) >= count
+    if moving := [coefficients.blame(part * 1.0) for kind in (is_slope, ~is_slope) if (part := kind & (moves > 0.6)).any()]:
         yield (
-            f"The fit had not converged in {coefficients.blame(moves * (moves > 0.6))}, which can mean "
+            f"The fit had not converged in {' and '.join(moving)}, which can mean "
             "separation, too few events or a long tail. Do not rely on these estimates."
         )
