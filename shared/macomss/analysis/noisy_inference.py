@@ -5,6 +5,7 @@ of the analysis itself.
 """
 
 from collections.abc import Iterator
+from itertools import compress
 
 import numpy as np
 
@@ -14,8 +15,10 @@ from macomss.analysis.outcome import Inference
 from macomss.analysis.simulation import DRAWS, Rehearsal
 from macomss.model.model import Model
 from macomss.numerics.arrays import Floats
+from macomss.protocol.wire.exposure import some
 from macomss.statistics.regression.disagreement import cochran_terms
 
+_LARGE = 2.5  # log odds
 _CLEAR = 3.0  # standard deviations of noise that a direction's information must pass
 
 
@@ -106,15 +109,25 @@ def cochran(
     return sums
 
 
-def unsettled(position: Position, step: Floats) -> Iterator[str]:
-    """Under separation, every step moves the log odds of the patients concerned by about 1."""
-    coefficients, count = position.coefficients, position.coefficients.intercepts
+def unsettled(position: Position, found: Inference, step: Floats) -> Iterator[str]:
+    """Under separation, every step moves the log odds of the patients concerned by about 1, away from 0."""
+    coefficients, span = position.coefficients, np.ones(len(found.estimate))
     sd = np.linalg.norm(np.linalg.inv(coefficients.whitening), axis=1)
-    span = np.where([term.is_indicator for term in coefficients.design.terms], 1.0, 2 * sd)
-    moves = np.abs(np.append(step[:count], coefficients.whitening.T @ step[count:] * span))
-    is_slope = np.arange(len(moves)) >= count
-    if moving := [coefficients.blame(part * 1.0) for kind in (is_slope, ~is_slope) if (part := kind & (moves > 0.6)).any()]:
+    span[coefficients.slopes] = np.where(
+        [term.is_indicator for term in coefficients.design.terms], 1.0, 2 * sd
+    )
+    outward = coefficients.reported @ step * np.sign(found.estimate) * span
+    # Noise can hide such a step, so a large effect is cleared only if its last step was surely shorter.
+    doubtful = (np.abs(outward) > 0.6) | (
+        (np.abs(found.estimate) * span > _LARGE) & (outward + 4 * found.se * span > 1)
+    )
+    sites = compress(
+        coefficients.sites, (np.abs(step[: coefficients.intercepts]) > 0.6) & (coefficients.intercepts > 1)
+    )
+    if names := list(
+        dict.fromkeys([*compress(coefficients.names[1:], doubtful[1:]), *(f"site{site}" for site in sites)])
+    ):
         yield (
-            f"The fit had not converged in {' and '.join(moving)}, which can mean "
+            f"The fit had not converged in {some(names)}, as far as noise lets it tell. That can mean "
             "separation, too few events or a long tail. Do not rely on these estimates."
         )
