@@ -40,20 +40,20 @@ def measure(rows: int = 1_000_000) -> None:
         models = fit_tables(
             {each.site: each.table for each in sources}, schema, FitOptions(method="gaussian")
         )
-        design, start = design_for(spec, models["a"].model, schema), time.perf_counter()
+        design, start = design_for(spec, models["a"].model, schema), time.process_time()
         cohorts = {each.site: draw_cohort(each, design, models[each.site], schema) for each in sources}
-        drawing, start = time.perf_counter() - start, time.perf_counter()
+        drawing, start = time.process_time() - start, time.process_time()
         responders = [AnalysisResponder(CheckedRows(site, cohort, 10)) for site, cohort in cohorts.items()]
         findings = drive(analysis_plan(spec, models["a"].model, schema, ("a", "b"), epsilon=None), responders)
-        ours, peer, estimates = time.perf_counter() - start, 0.0, []
+        ours, peer, estimates = time.process_time() - start, 0.0, []
         for draw in range(spec.draws):
             blocks = [
                 joined([cohort.complete_block(), cohort.drawn_block(draw)]) for cohort in cohorts.values()
             ]
             pooled, site = joined(blocks), np.repeat([0.0, 1.0], [len(block.y) for block in blocks])
-            terms, start = np.column_stack([pooled.x.T, site]), time.perf_counter()
+            terms, start = np.column_stack([pooled.x.T, site]), time.process_time()
             estimates.append(sm.Logit(pooled.y, terms).fit(disp=0).params)
-            peer += time.perf_counter() - start
+            peer += time.process_time() - start
     gap = np.abs(np.mean(estimates, axis=0) - [each.estimate for each in findings.estimates]).max()
     report("Rounds", findings.rounds, most=12, detail=f"estimates within {gap:.0e} of statsmodels'")
     report("Time over statsmodels'", ours / peer, most=2, detail=f"{ours:.0f} s against {peer:.0f} s")
