@@ -60,15 +60,15 @@ def headline(scores: Iterable[Trust], *, only_absent: bool = False) -> Headline:
         if useless
         else ""
     )
+    where = "" if not patchy else " wherever absent" if only_absent else " at every site"
     if not good:
-        where = " at every site" if patchy else ""
         finding = f"{'None of the' if total > 1 else 'The'} {columns} is{' not' * (total == 1)} filled well"
         return Headline(
             "poor", f"{finding}{where}.", f"Do not rely on a single filled value: {_DRAWS}.{worst}{rest}"
         )
     return Headline(
         "mixed",
-        f"{len(good):,} of the {columns} {_are(len(good))} filled well{' at every site' * bool(patchy)}.",
+        f"{len(good):,} of the {columns} {_are(len(good))} filled well{where}.",
         f"You can use the fills of {_names(good)} as estimates. For the others, {_DRAWS}.{worst}{rest}",
     )
 

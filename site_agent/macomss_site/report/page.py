@@ -14,6 +14,7 @@ from macomss.filling.completion import Completer
 from macomss.filling.filler import Filler
 from macomss.filling.site_model import merged_summary
 from macomss.filling.targets import Targets
+from macomss.frames.output_columns import OutputColumn
 from macomss.options import FillOptions
 from macomss.reporting.headline import VERDICTS, headline
 from macomss.reporting.notices import grouped
@@ -57,8 +58,7 @@ def render_site_report(
     cards = [
         Card(
             name=output.reading.source,
-            unit=output.reading.suffix
-            or (output.column.unit if (output.reading.scale, output.reading.offset) == (1, 0) else None),
+            unit=_unit(output),
             absent=output.place is None,
             blanks=blanks[output.target],
             trust=scores.get(output.column.name),
@@ -84,6 +84,7 @@ def render_site_report(
         cards=cards,
         columns=len(ranked),
         to_fill=sum(bool(blanks[output.target]) for output in ranked),
+        drawn=len(trial.drawn),
         sampled=len(trial.known),
         patterns=[
             ([names[at] for at in places], rows) for places, rows in trial.patterns(targets.own, _PATTERNS)
@@ -97,6 +98,12 @@ def render_site_report(
         style=Markup(style),
         policy=policy(style),
     )
+
+
+def _unit(output: OutputColumn) -> str | None:
+    """The study's spelling of it, unless the table is in another unit."""
+    converted = (output.reading.scale, output.reading.offset) != (1, 0)
+    return (None if converted else output.column.unit) or output.reading.suffix
 
 
 @cache

@@ -88,11 +88,11 @@ def bars(scale: Scale, observed: Floats, drawn: Floats) -> tuple[str, str]:
 
 
 def dots(scale: Scale, truth: Floats, fills: Floats) -> str:
-    """A dot for each pair of numbers, or for each pair of levels a disc whose area is its share."""
+    """A dot for each pair or, where many fall on one spot, a disc whose area is their share."""
     pairs, counts = np.unique(
         np.round([scale.at(truth), SIDE - scale.at(fills)]).T, axis=0, return_counts=True
     )
-    if not scale.levels:
+    if not scale.levels and 2 * len(pairs) > len(truth):
         return "".join(f"M{x:g} {y:g}h0" for x, y in pairs)
     radii = np.maximum(min(SIDE / scale.bins / 2.2, 20) * np.sqrt(counts / counts.max()), 1)
     return "".join(

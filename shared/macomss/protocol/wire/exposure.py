@@ -26,8 +26,8 @@ class Exposure(Reply):
     def in_words(self, noun: str) -> str:
         what = f"{noun} {some(self.names)}"
         if noun == "totals":  # named STATISTIC/TOTAL, which only the ledger's reader needs
-            purposes = (_PURPOSES.get(name.split("/")[0], "fitting the model") for name in self.names)
-            what = f"totals that are kept apart for {' and '.join(dict.fromkeys(purposes))}"
+            purposes = dict.fromkeys(_PURPOSES.get(name.split("/")[0], "fitting") for name in self.names)
+            what = f"totals that are kept apart (for {', '.join(purposes)})"
         if len(self.sites) == 1:
             return (
                 f"Only site {self.sites[0]} contributes to the {what}, "
