@@ -97,6 +97,6 @@ def _sites(summary: Summary, results: Mapping[str, SiteResult]) -> Table:
             f"{result.filled_cells:,}",
             *map(str, (verdicts["good"], verdicts["weak"], verdicts["no better than the mean"])),
         )
-    table.caption = "The last three count columns by how well hidden values were filled."
+    table.caption = "The last three count columns by their verdict."
     table.caption_justify = "left"
     return table
