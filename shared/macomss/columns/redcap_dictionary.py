@@ -101,7 +101,7 @@ def _field(row: Mapping[str | None, object]) -> Field:
 
 
 def _codes(field: Field) -> list[str]:
-    choices = re.split(r"\||\\n|\n", field["choices"])
+    choices = re.split(r"\|" if "|" in field["choices"] else r"\\n|\n", field["choices"])
     return list(dict.fromkeys(code for choice in choices if (code := choice.partition(",")[0].strip())))
 
 

@@ -61,6 +61,19 @@ def by_patient(ids: pl.Series) -> tuple[Ints, Ints]:
     return rows[order], np.flatnonzero(np.diff(numbers[order], prepend=0))
 
 
+def carry_constants(reading: Reading, frames: Iterable[pl.DataFrame], name: str, cells: Floats) -> None:
+    """Give the blanks of a whole column the patient's own value, in place, if the column is constant."""
+    if reading.patient is None or name not in reading.constant:
+        return
+    at, place = [column.name for column in reading.columns].index(name), reading.patient
+    parts = [(patient_ids(frame.to_series(place)), reading.parse(frame)[1][:, at]) for frame in frames]
+    rows, starts = by_patient(pl.concat(ids for ids, _ in parts))
+    low, high = np.fmin.reduceat(cells[rows], starts), np.fmax.reduceat(cells[rows], starts)
+    own = np.repeat(np.where(low == high, low, np.nan), np.diff(starts, append=len(rows)))
+    blank = np.concatenate([states for _, states in parts])[rows] == BLANK
+    cells[rows[blank]] = own[blank]
+
+
 def _constant_columns(reading: Reading, place: int, frames: Iterable[pl.DataFrame]) -> Iterator[str]:
     step, ids, parts = 1 + reading.rows * len(reading.layout) // _SAMPLE_CELLS, [], []
     for frame in frames:

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from macomss import Imputer, InputError
+from macomss import Imputer, InputError, analyse
 from macomss.columns.redcap_logic import calculation, condition
 from macomss.columns.schema import decode_schema
 from tests.support.tables import as_csv, complete, load
@@ -183,6 +183,14 @@ def test_a_value_that_never_changes_within_a_patient_is_never_filled_with_anothe
         assert done["sex"].null_count() == 0
         assert done.select("patient_id", "sex").n_unique() == 80
     assert "'sex', 'born' do not change" in said
+
+
+@pytest.mark.filterwarnings("ignore::macomss.MacomssWarning")
+def test_a_regression_uses_the_patients_own_value():
+    truth, table = visits()
+    table = table.with_columns(truth["hb"])
+    found = analyse(table, "hb ~ born", id="patient_id", draws=2, method="gaussian").params["born"]
+    assert found == pytest.approx(np.polyfit(truth["born"], truth["hb"], 1)[0])
 
 
 def test_a_patients_rows_are_found_across_the_parts_of_a_stored_table(tmp_path):
