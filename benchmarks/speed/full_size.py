@@ -21,13 +21,19 @@ def measure() -> None:
             del dense
             one, automatic = (
                 seconds(partial(paper.fit_transform, sites)),
-                seconds(partial(auto.fit_transform, sites), 2),
+                seconds(partial(auto.fit_transform, sites), 1),
+            )
+            private = seconds(partial(Imputer(epsilon=3).fit_transform, sites), 1)
+            fill, draw = (
+                seconds(work, 1) for work in (partial(auto.transform, sites), partial(auto.draws, sites, 1))
             )
         with threads(2):
             two = seconds(partial(paper.fit_transform, sites))
         report("one Gram, 1 thread, seconds", gram)
-        report("macomss, 1 thread, in Grams", one / gram, most=4, detail=f"{one:.2f} s")
+        report("macomss, 1 thread, in Grams", one / gram, most=3, detail=f"{one:.2f} s")
         report("macomss, speed-up on 2 threads", one / two, least=1.5, detail=f"{two:.2f} s")
-        report("auto, 1 thread, in Grams", automatic / gram, most=100, detail=f"{automatic:.1f} s")
+        report("auto, 1 thread, in Grams", automatic / gram, most=40, detail=f"{automatic:.1f} s")
+        report("private auto, 1 thread, in Grams", private / gram, most=30, detail=f"{private:.1f} s")
+        report("one draw, in fills", draw / fill, most=2, detail=f"{draw:.1f} s")
         report("macomss, rounds", paper.summary_.rounds, most=5)
         report("auto, rounds", auto.summary_.rounds, most=40)

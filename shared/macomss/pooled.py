@@ -6,6 +6,7 @@ from macomss.columns.census import make_offer, take_census
 from macomss.columns.schema import Schema
 from macomss.columns.table import Table
 from macomss.filling.localisation import localise
+from macomss.filling.parts import parts_of
 from macomss.filling.site_model import SiteModel
 from macomss.fitting.plan import plan
 from macomss.fitting.private.plan import private_plan
@@ -30,6 +31,11 @@ def fit_tables(
 ) -> dict[str, SiteModel]:
     """With `epsilon`, it rehearses a private study."""
     with serial_blas:
+        if options.method == "macomss" and epsilon is None and len(tables) == 1:
+            ((site, table),) = tables.items()
+            if len(parts := parts_of(site, table)) > 1:
+                local = localise(shared_model(parts, schema, options, progress=progress), site, table)
+                return {site: local.model_copy(update={"parts": tuple(parts)[1:]})}
         model = shared_model(tables, schema, options, epsilon=epsilon, progress=progress)
         return {site: localise(model, site, table) for site, table in tables.items()}
 

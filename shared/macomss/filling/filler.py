@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -46,6 +47,13 @@ class Filler:
         if not len(self._shared.placement.places):
             raise InputError("The table has none of the model's columns. Columns are matched by name.")
         self._own = refinement and Estimator(refinement.model, columns, named, site)
+        self._parts = []
+        for part in site_model.parts:
+            has = model.layout.has[model.layout.sites.index(part)]
+            held = np.array(
+                [at is None or has[at] for at in match([c.name for c in columns], model.layout.names)]
+            )
+            self._parts.append((held, Estimator(model, list(compress(columns, held)), named, part)))
         self._say = np.zeros(len(named))
         if refinement:
             found = match([column.name for column in named], refinement.model.layout.names)
@@ -135,6 +143,16 @@ class Filler:
 
     def _estimate(self, values: Floats, level: float | None) -> Fills:
         fills = self._shared.estimate(values, level=level, denoise=self._options.denoise)
+        for held, estimator in reversed(self._parts):
+            if (rows := np.flatnonzero(np.isnan(values[:, ~held]).all(axis=1))).size and len(
+                estimator.placement.places
+            ):
+                part = estimator.estimate(
+                    values[np.ix_(rows, held)], level=level, denoise=self._options.denoise
+                )
+                for whole, own_part in zip(vars(fills).values(), vars(part).values(), strict=True):
+                    if whole is not None:
+                        whole[rows] = own_part
         if self._own and self._say.any():
             own, at = (
                 self._own.estimate(values, level=level, denoise=self._options.denoise),

@@ -51,6 +51,7 @@ class SiteModel(Frozen):
     rules: Rules | None = added(None)
     disputed: tuple[str, ...] = added(())  # columns whose labels differ from the other sites'
     tails: tuple[Tail, ...] = added(())
+    parts: tuple[str, ...] = added(())  # the model's other sites, where they are blocks of this site's rows
     level: Matrix | None = added(
         None
     )  # by feature: its mean here less the study's, and the information in that

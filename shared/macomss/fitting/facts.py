@@ -13,6 +13,10 @@ from macomss.numerics.arrays import Bools, Floats, Ints
 from macomss.numerics.symmetric import to_packed
 from macomss.statistics.folds import Folds, Parts
 
+_MANY_PATTERNS = 12
+_MOST_DONORS = 4  # beside a pattern's own rows
+_ENOUGH_CELLS = 200
+
 
 @dataclass(frozen=True)
 class Facts:
@@ -27,6 +31,7 @@ class Facts:
     observed: Floats  # patterns × (all rows, then each part) × places
     pairs: list[Floats] | None  # for each pattern, rows that observe each pair of places
     scarce: Bools  # places that count as blank in any subset of the rows
+    protocol: int = 2
 
     def rows_in(self, parts: Parts | None) -> Floats:
         """For each pattern."""
@@ -51,6 +56,34 @@ class Facts:
     def supports_covariance(self) -> bool:
         """Whether there are the rows, and the room, for a full covariance with next to no shrinkage."""
         return not self.sketched and self.thin_rows >= 3 * self.layout.width
+
+    @property
+    def has_many_patterns(self) -> bool:
+        return len(self.layout.patterns) > _MANY_PATTERNS and self.protocol > 1
+
+    @cached_property
+    def held_out(self) -> Floats:
+        """Cells, by pattern and place."""
+        return self.observed_in(tuple(part for _, held in self.folds.splits for part in held))
+
+    @cached_property
+    def donors(self) -> Bools | None:
+        """Patterns × the patterns whose rows score them. If all scored all, the work would grow with the
+        square."""
+        if not self.has_many_patterns:
+            return None
+        has, chosen = self.layout.patterns, np.eye(len(self.layout.patterns), dtype=np.bool_)
+        for pattern, own in enumerate(has):
+            # A donor that shares few columns would make the fills look worse than they are.
+            likeness, wanted = (has @ own.astype(np.float64) / own.sum()) ** 4, _ENOUGH_CELLS * ~own * 1.0
+            for _ in range(_MOST_DONORS):
+                gains = (
+                    np.minimum(self.held_out, wanted) ** 0.5 @ np.ones(len(own)) * likeness * ~chosen[pattern]
+                )
+                if gains.max() > 0:
+                    chosen[pattern, best := int(np.argmax(np.round(gains, 6)))] = True
+                    wanted = np.maximum(wanted - self.held_out[best], 0.0)
+        return chosen
 
     def small_pairs(self, patterns: Sequence[int], places: Ints, *, share: float, least: int = 0) -> Ints:
         """The packed pairs of these places that this share of the rows would hold fewer than k times."""

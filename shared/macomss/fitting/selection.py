@@ -51,13 +51,16 @@ def only_macomss(facts: Facts, options: FitOptions) -> Steps[Outcome]:
     return Outcome(Fit(predictor=whole.predictor), scores, candidates, spectrum(whole.row_gram), whole.ranks)
 
 
-def select(facts: Facts, options: FitOptions, protocol: int) -> Steps[Outcome]:
+def select(facts: Facts, options: FitOptions) -> Steps[Outcome]:
     trains = [train for train, _ in facts.folds.splits]
     measurable = bool(scored_cells(facts).any())
     auto = options.method == "auto" and measurable
+    # MACOMSS needs a problem for each pair of patterns, and seldom wins.
     opening: list[Steps[Any]] = [
         together([find_start(facts, train, options.seed) for train in trains]),
-        together([fit_macomss(facts, options, train) for train in trains if auto]),
+        together(
+            [fit_macomss(facts, options, train) for train in trains if auto and not facts.has_many_patterns]
+        ),
         together([find_basis(facts, trains[0])] if auto and facts.corrected else []),
     ]
     starts, solved, bends = yield from together(opening)
@@ -86,7 +89,7 @@ def select(facts: Facts, options: FitOptions, protocol: int) -> Steps[Outcome]:
         candidates=standings(entries, errors, chosen),
         squared_singular_values=starts[0].values * facts.rows_in(None).sum(),
     )
-    sampling = _sampling_fit(facts, entries, winner, starts[0], protocol)
+    sampling = _sampling_fit(facts, entries, winner, starts[0])
     return (
         yield from _refit(facts, options, outcome, winner, sampling, None if chosen is winner else bends[0])
     )
@@ -109,9 +112,7 @@ def race(
     return best, errors
 
 
-def _sampling_fit(
-    facts: Facts, entries: list[Entry], winner: Entry, start: Start, protocol: int
-) -> GaussianEM | None:
+def _sampling_fit(facts: Facts, entries: list[Entry], winner: Entry, start: Start) -> GaussianEM | None:
     """A barely shrunk covariance for multiple imputation, where the winner is not one and the rows allow it.
 
     Shrinkage and a low rank predict well, but they pull regression coefficients toward zero, and a pooled
@@ -124,7 +125,7 @@ def _sampling_fit(
     ]
     covariance = from_packed(tried[0].fit.covariance) if tried else start.covariance
     will_do = tried and tried[0] in winner.iterations and tried[0].pseudo_rows <= 0.02 * facts.thin_rows
-    if protocol < 2:
+    if facts.protocol < 2:
         return (
             None
             if will_do

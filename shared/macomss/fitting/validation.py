@@ -43,8 +43,10 @@ class Scores:
 
 def scored_cells(facts: Facts) -> Bools:
     """Patterns × places with enough held-out cells to be measured, and to be released."""
-    held_out = facts.observed_in(tuple(part for _, held in facts.folds.splits for part in held))
-    cells = sum(scorable(facts.layout, donor) * counts for donor, counts in enumerate(held_out))
+    donors = np.ones((len(facts.held_out),) * 2) if facts.donors is None else facts.donors
+    cells = sum(
+        scorable(facts.layout, at) * counts * donors[:, at, None] for at, counts in enumerate(facts.held_out)
+    )
     return np.asarray((cells >= max(_FEWEST_CELLS, facts.smallest_cell)) & (facts.encoding.sd > 0))
 
 
@@ -56,7 +58,7 @@ def score(facts: Facts, fits: Sequence[Fit], stage: str, *, calibrating: bool) -
     histogram: Literal["none", "by pattern", "by column"] = (
         "none" if not calibrating else "by pattern" if facts.sketched else "by column"
     )
-    alone = HeldOutErrors(trials=trials, scored=scored_cells(facts), histogram=histogram)
+    alone = HeldOutErrors(trials=trials, scored=scored_cells(facts), histogram=histogram, donors=facts.donors)
     totals, *borrowed = yield Round(
         stage, [alone, BorrowedBlankErrors(trials=trials)] if calibrating else [alone]
     )

@@ -10,7 +10,7 @@ from macomss.columns.layout import Layout
 from macomss.model.predictors.fit import Estimate, Fit, LocalFit
 from macomss.numerics.arrays import Bools, Floats, Ints, Sums
 from macomss.numerics.records import FlagMatrix, require
-from macomss.options import Frozen
+from macomss.options import Frozen, added
 from macomss.statistics.folds import Folds, Parts
 from macomss.statistics.question import Question, Total, check_parts
 from macomss.statistics.site_rows import SiteRows, Terms
@@ -47,9 +47,11 @@ class HeldOutErrors(Question):
     trials: tuple[Trial, ...] = Field(min_length=1, max_length=5)
     scored: FlagMatrix  # patterns × places; it leaves out the cells that are too small
     histogram: Literal["none", "by pattern", "by column"]
+    donors: FlagMatrix | None = added(None)  # patterns × the patterns whose rows score them. Unset: all
 
     def check(self, layout: Layout, folds: Folds) -> None:
         require(self.scored.shape == layout.patterns.shape, "`scored` must be patterns × places")
+        require(self.donors is None or self.donors.shape == (len(self.scored),) * 2, "bad donors")
         for trial in self.trials:
             trial.check(layout, folds)
 
@@ -62,6 +64,8 @@ class HeldOutErrors(Question):
 
     def answer(self, site: SiteRows) -> Sums:
         scored = self.scored & scorable(site.layout, site.pattern)
+        if self.donors is not None:
+            scored &= self.donors[:, site.pattern, None]
         sums, histogram = np.zeros((5, *scored.shape)), np.zeros((*scored.shape, len(STEPS) + 1))
         for pattern in np.flatnonzero(scored.any(axis=1)).tolist():
             for trial in self.trials:

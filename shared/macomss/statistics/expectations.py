@@ -17,6 +17,8 @@ from macomss.statistics.products import embed
 from macomss.statistics.question import Question, Total, check_parts
 from macomss.statistics.site_rows import SiteRows, Terms
 
+_ROWS_FOR_A_LEVEL = 3000
+
 
 class ExpectedGram(Question):
     """Σ E[(1, x)(1, x)ᵀ] for x = z − mean, given each row's observed cells."""
@@ -55,7 +57,13 @@ class WithinGram(Question):
         features = self.features.at(site.encoding, site.places)
         local, level = self.fit.at(features.own), np.zeros(len(features.own))
         if len(site.layout.sites) > 1:
-            level, _ = site_level(local, site.add(lambda *rows: level_sums(local, *features.of(*rows)), None))
+            # A rough level will do, since the rows' own mean corrects it below.
+            parts = (
+                site.folds.splits[0][1] if site.rows > _ROWS_FOR_A_LEVEL and not site.folds.cross else None
+            )
+            level, _ = site_level(
+                local, site.add(lambda *rows: level_sums(local, *features.of(*rows)), parts)
+            )
 
         def work(z: Floats, seen: Bools) -> Terms:
             x, seen = features.of(z, seen)

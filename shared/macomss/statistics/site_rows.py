@@ -26,6 +26,7 @@ class SiteRows:
         self.name, self.layout, self.folds = name, layout, folds
         self.places, self.pattern = placement.places, layout.pattern_of[name]
         self._table, self._placement, self.smallest_cell = table, placement, smallest_cell
+        self.rows = table.rows
         self._encoding: Encoding | None = None
         self._scarce: Bools = np.zeros(layout.width, np.bool_)
         self._sample: dict[int, tuple[Floats, Bools]] = {}

@@ -54,7 +54,7 @@ def add_to_bins(values: Floats, z: Floats, seen: Bools, low: Floats, step: Float
 @kernel
 def pool_bins(binned: Floats, fewest: int) -> Floats:
     """Join runs of small bins until each has `fewest` cells. A bin that is large enough keeps its mean."""
-    out = np.zeros_like(binned)
+    out = np.zeros(binned.shape)
     bins = binned.shape[1]
     for j in range(binned.shape[2]):
         count, total, last, pooled = 0.0, 0.0, -1, False

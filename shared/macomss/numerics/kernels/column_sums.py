@@ -12,13 +12,14 @@ _MOST_BITS = 70.0  # so that one cell of 1e300 cannot set a column's unit
 @kernel
 def count_whole(values: Floats) -> Floats:
     """Rows: observed cells, and those that are not whole numbers."""
-    observed, broken = np.zeros(values.shape[1]), np.zeros(values.shape[1])
+    out = np.zeros((2, values.shape[1]))
+    observed, broken = out[0], out[1]
     for i in range(len(values)):
         row = values[i]
         for j in range(len(row)):
             observed[j] += 1.0 if row[j] == row[j] else 0.0
             broken[j] += 1.0 if row[j] > np.floor(row[j]) else 0.0
-    return np.stack((observed, broken))
+    return out
 
 
 @kernel
@@ -47,11 +48,14 @@ def count_values(values: Floats, most: int) -> tuple[Floats, Ints, Ints]:
     found, counts = np.zeros((width, most)), np.zeros((width, most), np.int64)
     sizes = np.zeros(width, np.int64)
     small = np.zeros((width, 16), np.int64)  # small whole numbers, the usual case, need no search
-    pending = np.arange(width)
+    pending, count = np.zeros(width, np.int64), 0
     for i in range(len(values)):
-        if i % 16 == 15:
-            pending = pending[sizes[pending] <= most]
-        for place in range(len(pending)):
+        if i % 16 == 0:
+            count = 0
+            for j in range(width):
+                pending[count] = j
+                count += sizes[j] <= most
+        for place in range(count):
             j = int(pending[place])
             x = values[i, j]
             index = int(min(max(x if x == x else 0.0, 0.0), 15.0))
@@ -89,7 +93,8 @@ def _bits(high_word: np.int32) -> float:
 def magnitude_sums(values: Floats, floor: Floats, ceiling: Floats) -> Floats:
     """Of the cells within the limits: count; count of non-zeros; their sums of log2|x| and its square."""
     width = values.shape[1]
-    count, nonzero, first, second = np.zeros(width), np.zeros(width), np.zeros(width), np.zeros(width)
+    out = np.zeros((4, width))
+    count, nonzero, first, second = out[0], out[1], out[2], out[3]
     words = values.view(np.int64)
     for i in range(len(values)):
         row, word = values[i], words[i]
@@ -101,15 +106,18 @@ def magnitude_sums(values: Floats, floor: Floats, ceiling: Floats) -> Floats:
             nonzero[j] += 1.0 if sized else 0.0
             first[j] += bits
             second[j] += bits * bits
-    return np.stack((count, nonzero, first, second))
+    return out
 
 
 @kernel
 def power_sums(values: Floats, floor: Floats, ceiling: Floats, centre: Floats, unit: Floats) -> Floats:
     """Of the cells within the limits: count of negatives; sums of y, y², y³, y = (x − centre)/unit."""
     width = values.shape[1]
-    negative, first, second, third = np.zeros(width), np.zeros(width), np.zeros(width), np.zeros(width)
-    gain = 1.0 / unit
+    out = np.zeros((4, width))
+    negative, first, second, third = out[0], out[1], out[2], out[3]
+    gain = np.zeros(width)
+    for j in range(width):
+        gain[j] = 1.0 / unit[j]
     for i in range(len(values)):
         row = values[i]
         for j in range(width):
@@ -119,7 +127,7 @@ def power_sums(values: Floats, floor: Floats, ceiling: Floats, centre: Floats, u
             first[j] += y
             second[j] += y * y
             third[j] += y * y * min(max(y, -1e4), 1e4)  # capped, to stay within a secure sum's range
-    return np.stack((negative, first, second, third))
+    return out
 
 
 @kernel
@@ -142,7 +150,8 @@ def part_sums(z: Floats, seen: Bools, part: Ints, parts: int) -> Floats:
 def count_ties(values: Floats, limits: Floats, usual: Floats) -> Floats:
     """With limits' rows floor, low, high, ceiling. Rows: cells kept; those at low, at high and at `usual`."""
     width = values.shape[1]
-    kept, at_low, at_high, at_usual = np.zeros(width), np.zeros(width), np.zeros(width), np.zeros(width)
+    out = np.zeros((4, width))
+    kept, at_low, at_high, at_usual = out[0], out[1], out[2], out[3]
     floor, low, high, ceiling = limits[0], limits[1], limits[2], limits[3]
     for i in range(len(values)):
         row = values[i]
@@ -152,7 +161,7 @@ def count_ties(values: Floats, limits: Floats, usual: Floats) -> Floats:
             at_low[j] += 1.0 if inside & (row[j] <= low[j]) else 0.0
             at_high[j] += 1.0 if inside & (row[j] >= high[j]) else 0.0
             at_usual[j] += 1.0 if inside & (row[j] == usual[j]) else 0.0
-    return np.stack((kept, at_low, at_high, at_usual))
+    return out
 
 
 @kernel
@@ -164,7 +173,7 @@ def count_pairs(seen: Bools) -> Floats:
         flags, word, bit = seen[i], words[i // 64], np.uint64(i % 64)
         for j in range(width):
             word[j] |= np.uint64(flags[j]) << bit
-    counts, line = np.empty((width, width)), np.empty(width, np.uint64)
+    counts, line = np.zeros((width, width)), np.zeros(width, np.uint64)
     for a in range(width):
         line[:] = 0
         for word in words:
@@ -182,9 +191,8 @@ def count_pairs(seen: Bools) -> Floats:
 
 
 @kernel
-def never_above(columns: Floats, overlap: Bools) -> Bools:
-    """For each pair that overlaps, whether the first is at most the second in every row."""
-    found = overlap.copy()
+def never_above(columns: Floats, found: Bools) -> Bools:
+    """In place: of the pairs that are marked, keep those whose first is at most their second in every row."""
     for a in range(len(columns)):
         found[a, a] = False
         for b in range(len(columns)):

@@ -93,7 +93,7 @@ def complete_with_spread(x: Floats, seen: Bools, pull: Floats, precision: Floats
     """
     p, width = probes.shape
     spread, a, root = np.zeros((len(x), width)), np.empty((p, p)), np.empty((p, p))
-    places, gathered = np.empty(p + 1, np.int64), np.empty((p, width))
+    places, gathered, products = np.empty(p + 1, np.int64), np.empty((p, width)), np.empty((p, width))
     for i in range(len(x)):
         k = list_blanks(seen[i], places)
         solve_blanks(x[i], pull[i], precision, places[:k], a, root)
@@ -102,7 +102,11 @@ def complete_with_spread(x: Floats, seen: Bools, pull: Floats, precision: Floats
         for r in range(k):
             for j in range(width):
                 gathered[r, j] = probes[places[r], j]
-        shaken = np.ascontiguousarray(root[:k, :k]) @ gathered[:k]
+        square, shaken = np.zeros((k, k)), products[:k]
+        for r in range(k):
+            for c in range(r + 1):
+                square[r, c] = root[r, c]
+        np.dot(square, gathered[:k], shaken)
         out = spread[i]
         for r in range(k):
             for j in range(width):

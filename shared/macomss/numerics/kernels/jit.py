@@ -2,16 +2,18 @@
 
 import hashlib
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import caching
+from numba.core.compiler_lock import global_compiler_lock
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _numba_caching: Any = caching
+_LONGEST_WAIT = 30.0
 _DIGEST_BYTES = hashlib.sha256().digest_size
 
 
@@ -51,11 +53,34 @@ class _Cache(_numba_caching.FunctionCache):  # type: ignore[misc]
             super().save_overload(signature, compiled)
 
 
+def _one_at_a_time(compile: Callable[[Any], Any], lock: Path) -> Callable[[Any], Any]:
+    """Agents that start together would each compile the kernel. Now one does, and the rest load its
+    result."""
+
+    def locked(signature: Any) -> Any:
+        from filelock import FileLock
+
+        with global_compiler_lock, ExitStack() as stack:
+            with suppress(OSError, NotImplementedError):  # a time-out too
+                stack.enter_context(FileLock(lock, timeout=_LONGEST_WAIT, poll_interval=0.02))
+            return compile(signature)
+
+    return locked
+
+
 def kernel(function: Function) -> Function:
     """Compile on first use, without the GIL, and keep the machine code if there is a folder to keep it in."""
     # Sums may be reordered, which lets them vectorise; NaN keeps its meaning, since it marks a blank.
-    options: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+    options: dict[str, Any] = {
+        "nogil": True,
+        "fastmath": {"reassoc", "contract"},
+        "error_model": "numpy",
+        "no_cfunc_wrapper": True,
+    }
     compiled: Any = numba.njit(**options)(function)
     with suppress(RuntimeError):
         compiled._cache = _Cache(function)
+        compiled.compile = _one_at_a_time(
+            compiled.compile, Path(compiled._cache.cache_path, function.__name__ + ".lock")
+        )
     return cast(Function, compiled)

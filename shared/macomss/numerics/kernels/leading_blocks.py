@@ -27,9 +27,12 @@ def eliminate(a: Floats, smallest: float) -> int:
 @kernel
 def _exceeds(triangle: Floats, middle: Floats, x: Floats, size: int, limit: float) -> bool:
     """Whether power steps from x prove that TᵀMT's leading block has an eigenvalue above the limit."""
-    y, w = np.empty(size), np.empty(size)
+    y, w = np.zeros(size), np.zeros(size)
     for _ in range(4):
-        length = np.sqrt(np.sum(x[:size] ** 2))
+        length = 0.0
+        for r in range(size):
+            length += x[r] * x[r]
+        length = np.sqrt(length)
         for r in range(size):
             line, total = triangle[r], 0.0
             for c in range(r + 1):
@@ -55,7 +58,9 @@ def _exceeds(triangle: Floats, middle: Floats, x: Floats, size: int, limit: floa
 @kernel
 def skip_unstable(triangles: Floats, middles: Floats, limits: Floats, size: int) -> int:
     """The largest size, from `size` down, at which the two norms are not both proven to be too large."""
-    starts = np.ones((2, size))
+    starts = np.zeros((2, size))
+    for r in range(size):
+        starts[0, r] = starts[1, r] = 1.0
     while size > 0:
         for side in range(2):
             if not _exceeds(triangles[side], middles[side], starts[side], size, limits[side]):

@@ -2,21 +2,52 @@
 
 import numpy as np
 
-from macomss.numerics.arrays import Bools, Floats
+from macomss.numerics.arrays import Bools, Floats, Ints
 from macomss.numerics.kernels.jit import kernel
 
+_LOGS = np.log(1.0 + np.arange(64.0))
 
-@kernel
+
 def standardise(
     values: Floats, limits: Floats, offset: Floats, centre: Floats, scale: Floats
 ) -> tuple[Floats, Bools]:
     """Clipped, transformed and scaled cells, with zeros at the blanks, and which cells are observed."""
     z, seen = np.empty(values.shape), np.empty(values.shape, np.bool_)
+    _standardise(values, limits, offset, centre, scale, _LOGS, z, seen)
+    return z, seen
+
+
+@kernel
+def _logged(offset: Floats) -> Ints:
+    places, count = np.zeros(len(offset) + 1, np.int64), 0
+    for j in range(len(offset)):
+        places[count] = j
+        count += offset[j] != 0
+    return places[:count]
+
+
+@kernel
+def _standardise(
+    values: Floats,
+    limits: Floats,
+    offset: Floats,
+    centre: Floats,
+    scale: Floats,
+    known: Floats,
+    z: Floats,
+    seen: Bools,
+) -> None:
     floor, low, high, ceiling = limits[0], limits[1], limits[2], limits[3]
-    gain, logged = 1.0 / scale, np.flatnonzero(offset)
     # The first loop leaves a logged column's clipped x for the second. Small counts are looked up.
-    shift, stretch = np.where(offset > 0, 0.0, centre), np.where(offset > 0, 1.0, gain)
-    known = np.log(1.0 + np.arange(64.0))
+    logged, gain, shift, stretch = (
+        _logged(offset),
+        np.zeros(len(scale)),
+        np.zeros(len(scale)),
+        np.zeros(len(scale)),
+    )
+    for j in range(len(scale)):
+        gain[j] = 1.0 / scale[j]
+        shift[j], stretch[j] = (0.0, 1.0) if offset[j] > 0 else (centre[j], gain[j])
     for i in range(len(values)):
         row, out, flags = values[i], z[i], seen[i]
         for j in range(len(row)):
@@ -31,7 +62,6 @@ def standardise(
             count = int(min(out[at], 63.0))
             t = known[count] if count == out[at] and offset[at] == 1.0 else np.log(1.0 + out[at] / offset[at])
             out[at] = (t - centre[at]) * gain[at] * flags[at]
-    return z, seen
 
 
 @kernel
@@ -40,7 +70,7 @@ def restore(z: Floats, variance: Floats, limits: Floats, offset: Floats, affine:
 
     `variance` has a row for each of z's, or one for all.
     """
-    out, logged = np.empty(z.shape), np.flatnonzero(offset)
+    out, logged = np.empty(z.shape), _logged(offset)
     low, high, centre, scale, smear = limits[1], limits[2], affine[0], affine[1], affine[2]
     for i in range(len(z)):
         row, line, spread = z[i], out[i], variance[min(i, len(variance) - 1)]
