@@ -21,6 +21,7 @@ import polars as pl
 
 from macomss import Imputer
 from macomss.columns.schema import Schema
+from macomss.options import FitOptions, Method
 from macomss.protocol.wire.admin import NewRun, NewStudy, RunView
 from macomss.protocol.wire.study_changes import StudyChange
 from macomss.statistics.private.accounting import epsilon_of
@@ -30,6 +31,7 @@ from macomss_site.release.budget import Budget
 from macomss_site.site import Site
 
 STUDIES = {"private": 3.0, "exact": None}
+METHODS: dict[str, Method] = {"private": "auto", "exact": "gaussian"}
 ADMISSIONS = {"north": 5, "south": 4, "east": 3, "west": 1, "late": 2}
 COLUMNS = ("age", "pulse", "pressure", "glucose", "sodium", "lactate", "urea")
 OFFLINE, WITHDRAWAL, RESTORE = 10, 7, 24  # nights of the month
@@ -57,6 +59,7 @@ class Year:
                     table_schema=Schema(id="patient"),
                     epsilon=epsilon,
                     exact=epsilon is None,
+                    options=FitOptions(method=METHODS[study]),
                     offline="leave-out",
                     models_kept=KEPT,
                     deadline=120,
@@ -126,7 +129,7 @@ class Year:
 
     def _enrol(self, name: str) -> None:
         (self.federation.add_site(name) / "policy.toml").write_text(_POLICY)
-        self.federation.start_agent(name)
+        self.federation.start_agent(name, "--no-write")
         self.truth[name], self.held[name] = self._patients(self._rows)
 
     def _patients(self, rows: int) -> tuple[pl.DataFrame, pl.DataFrame]:
@@ -155,12 +158,15 @@ class Year:
 
     def errors(self, study: str) -> tuple[float, float]:
         """Of the last model, and of a fresh fit with the study's privacy."""
-        folders, tables = self.federation.folders, {name: self.table(name) for name in self.held}
-        last = {name: pl.read_csv(folders[name] / "completed" / study / "export.csv") for name in tables}
+        tables, last = {name: self.table(name) for name in self.held}, {}
+        for name in tables:
+            with closing(Site(self.federation.folders[name])) as site:
+                model = Imputer.load(site.models.file(study, site.models.record(study).version), id="patient")
+            last[name] = model.transform(tables[name])
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             fresh = [
-                Imputer(id="patient", epsilon=STUDIES[study]).fit_transform(tables)
+                Imputer(METHODS[study], id="patient", epsilon=STUDIES[study]).fit_transform(tables)
                 for _ in range(5 if STUDIES[study] else 1)
             ]
         return self.error(last), float(np.mean([self.error(each) for each in fresh]))

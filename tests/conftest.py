@@ -9,6 +9,15 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
+SLOW_FOLDERS = {"deployment", "evidence", "federation"}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.parent.name in SLOW_FOLDERS:
+            item.add_marker(pytest.mark.slow)
+
 
 @pytest.fixture(scope="session")
 def real_data():

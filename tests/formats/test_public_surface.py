@@ -25,8 +25,9 @@ def surface(tmp_path_factory):
     return [*python_names(), *commands(), *served]
 
 
-def test_nothing_that_was_released_is_gone(surface):
-    released = (HERE / "samples" / "surface-0.1.txt").read_text().splitlines()
+@pytest.mark.parametrize("release", ["0.1", "0.2"])
+def test_nothing_that_was_released_is_gone(surface, release):
+    released = (HERE / "samples" / f"surface-{release}.txt").read_text().splitlines()
     assert len(released) > 100
     assert sorted(set(released) - set(surface)) == []
 

@@ -8,7 +8,9 @@ Each request is kept beside the ledger, under the hash that its entry gives.
 import gzip
 import os
 import zlib
+from collections import deque
 from collections.abc import Iterator
+from contextlib import suppress
 from datetime import UTC, datetime
 from itertools import islice
 from typing import BinaryIO, Literal
@@ -127,7 +129,8 @@ class Ledger:
         """Keep the requests of this many runs, the newest. 0 keeps all. It waits until a tenth more have
         gathered."""
         with locked(self._lock):
-            entries = list(self._tail(self._pruned().before)) if runs and self.file.exists() else []
+            lines = islice(self._lines(), max(self._pruned().before - 1, 0), None) if runs else ()
+            entries = [self._read_line(line, "An entry")[0] for line in lines]
             firsts = sorted({entry.release.run: entry.number for entry in reversed(entries)}.values())
             if len(firsts) <= runs + runs // 10:
                 return
@@ -140,14 +143,15 @@ class Ledger:
     def _pruned(self) -> "_Pruned":
         return read_record(_Pruned, self._requests / "pruned.json") or _Pruned()
 
-    def _tail(self, first: int) -> Iterator[Entry]:
-        with self.file.open("rb") as file:
-            for line in islice(file, max(first - 1, 0), None):
-                if line.endswith(b"\n"):
-                    yield self._read_line(line, "An entry")[0]
+    def _lines(self) -> Iterator[bytes]:
+        with suppress(FileNotFoundError), self.file.open("rb") as file:
+            yield from (line for line in file if line.endswith(b"\n"))
 
     def spent(self) -> float:
-        return max((entry.release.spent or 0.0 for entry in self.entries()), default=0.0)
+        """Each entry gives the running total, so only the last private one is read, however long the
+        ledger."""
+        last = deque(filter(lambda line: b'"spent":' in line, self._lines()), maxlen=1)
+        return (self._read_line(last[0], "Its last private entry")[0].release.spent or 0.0) if last else 0.0
 
     def verify(self) -> Head:
         last = Head()

@@ -36,7 +36,7 @@ _CHUNKS_A_TASK = 4
 
 
 class Manifest(Frozen):
-    version: Literal[1] = 1
+    version: Literal[1, 2] = 2  # 2 may have censoring limits, formulas and spellings of codes
     name: str
     stem: str
     suffix: Literal[".csv", ".parquet"]
@@ -156,7 +156,7 @@ class Snapshot:
 def _read_manifest(folder: Path) -> Manifest:
     try:
         content = json.loads((folder / MANIFEST).read_bytes())
-        newer = content["version"] > 1
+        newer = content["version"] > 2
         manifest = None if newer else Manifest.model_validate(content)
     except (OSError, ValueError, KeyError, TypeError):
         raise FormatError(
