@@ -4,29 +4,25 @@ import re
 import threading
 import time
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from macomss.columns.names import listed
 from macomss.columns.schema import Schema
-from macomss.errors import FormatError, InputError
 from macomss.options import FitOptions
-from macomss.protocol.secure.files import locked, write_private
+from macomss.protocol.secure.files import write_private
 from macomss.protocol.wire.address import RefusedError, UnreachableError
 from macomss.protocol.wire.analysis import NewAnalysis
 from macomss.protocol.wire.fields import RUN_PATTERN, plain
 from macomss.protocol.wire.from_site import RunWish
 from macomss.protocol.wire.to_site import RunStatus, Studies, Study
 from macomss_site.release.backoff import Backoff
-from macomss_site.release.consent import Consent
 from macomss_site.release.participant import Participant
 from macomss_site.store.scratch import scratch
 from macomss_site.store.state import MissingError, read_record, write_record
 
 if TYPE_CHECKING:
     from macomss_site.messages import BudgetView
-    from macomss_site.tables import Snapshot
 
 
 class Site(Participant):
@@ -82,85 +78,25 @@ class Site(Participant):
 
         If the block ends without an error, that snapshot becomes the study's table, and `own` its own schema.
         """
+        from macomss_site.upkeep.replacing import install
+
         study_schema = self.study(study).table_schema
         with scratch(self.state) as folder:
             yield folder / "table", self.overlaid(study_schema, own or self.own_schema(study))
             with self.changing(study):
-                self._install(study, folder / "table", study_schema)
+                install(self, study, folder / "table", study_schema)
                 if own is not None:
                     self.set_own_schema(study, own)
 
-    def _install(self, study: str, folder: Path, study_schema: Schema) -> None:
-        from macomss_site.upkeep import comparison, withdrawal
-
-        record, after, consent = (
-            self.tables.record(study),
-            self.tables.open(folder),
-            Consent(self.state, study),
-        )
-        with self._present_table(study) as before:
-            notices = list(comparison.with_last_table(before, after)) if before else []
-            far, stale = comparison.with_model(self, study, before, after)
-            if record and before:
-                consent.note(before.reading, record.study_schema)
-                withdrawal.erase(self, study, before, after)
-        consent.note(after.reading, study_schema)
-        if waiting := consent.withheld():
-            notices.append(
-                f"The study would now model {listed(waiting)}, which this site used to pass through. It is "
-                f"withheld until you allow it: macomss site allow {study} COLUMN"
-            )
-        self.tables.install(
-            study, folder, study_schema, notices=(*notices, *far, *filter(None, [stale])), stale=stale
-        )
-
-    @contextmanager
-    def _present_table(self, study: str) -> Iterator["Snapshot | None"]:
-        """None also if it is damaged, since a load is the cure for that."""
-        with ExitStack() as stack:
-            try:
-                table = stack.enter_context(self.tables.frozen(study))
-            except (MissingError, FormatError):
-                table = None
-            yield table
-
     def unload(self, study: str) -> None:
-        """Remove the table and all that holds its rows. The shared models stay."""
-        from macomss_site.upkeep.withdrawal import erase
+        from macomss_site.upkeep.replacing import unload
 
-        with self.changing(study):
-            with self._present_table(study) as before:
-                if before:
-                    erase(self, study, before, None)
-            self.tables.delete(study)
+        unload(self, study)
 
     def forget(self, ids: Collection[str]) -> int:
-        """Remove these patients from every study's table, and from all that came of it. Returns how many were
-        found."""
-        from macomss_site.upkeep.withdrawal import Without
+        from macomss_site.upkeep.replacing import forget
 
-        found, failures = set[str](), []
-        for study in sorted(path.parent.name for path in self.state.studies.glob("*/table.json")):
-            with (
-                locked(self.state.lock(f"change-{study}")),
-                self.tables.frozen(study) as table,
-                scratch(self.state) as folder,
-            ):
-                try:
-                    rest, record = Without(table, ids), self.tables.record(study)
-                except InputError as error:
-                    failures.append(f"Study {study}: {error}")
-                    continue
-                found |= rest.found
-                if rest.found and not any(frame.height for frame in rest.given()):
-                    self.unload(study)
-                elif rest.found and record:
-                    self.read_again(study, rest, record.study_schema, folder / "table")
-                    with self.changing(study):
-                        self._install(study, folder / "table", record.study_schema)
-        if failures:
-            raise InputError(f"{' '.join(failures)} The other studies have forgotten them.")
-        return len(found)
+        return forget(self, ids)
 
     def load(
         self, study: str, sources: Sequence[Path | str], *, own: Schema | None = None

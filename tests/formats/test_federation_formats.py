@@ -17,7 +17,7 @@ from macomss_coordinator.store.database import sqlite_url
 from macomss_site.release.history import History
 from macomss_site.release.ledger import Ledger
 from macomss_site.release.peers import Peers
-from macomss_site.results.delivery import Completion
+from macomss_site.results.completed import Completion
 from macomss_site.site import Site
 from macomss_site.tables import open_table
 from tests.support.federation import COLUMNS, SCHEMA, eventually, patients, write_csv

@@ -31,9 +31,16 @@ def test_the_coordinators_database_opens(tmp_path):
     with closing(sqlite3.connect(tmp_path / "old.db")) as connection:
         connection.executescript((SAMPLES / "coordinator-0004.sql").read_text())
     with closing(Coordinator(sqlite_url(tmp_path / "old.db"))) as coordinator:
-        assert [(study.name, study.epsilon) for study in coordinator.studies.all()] == [("private", 3.0), ("exact", None)]
+        assert [(study.name, study.epsilon) for study in coordinator.studies.all()] == [
+            ("private", 3.0),
+            ("exact", None),
+        ]
         kept, analysis, *fits = coordinator.runs.all()
-        assert (kept.model_kept, list(kept.left_out), [run.version for run in fits]) == (True, ["west"], [1, 1])
+        assert (kept.model_kept, list(kept.left_out), [run.version for run in fits]) == (
+            True,
+            ["west"],
+            [1, 1],
+        )
         assert coordinator.analyses.get("exact", analysis.analysis_version).spec.formula == "age ~ total"
         assert coordinator.models.get("private", 1).summary.privacy.epsilon == 3.0
 
@@ -56,7 +63,12 @@ def test_the_ledger_the_budget_and_the_last_releases_open(site, tmp_path):
 @pytest.mark.parametrize("study", ["private", "exact"])
 def test_a_sites_model_gives_the_stored_fills(site, study):
     imputer = Imputer.load(site.models.file(study, 1), id="patient", fill="expected")
-    rows, expected = (pl.read_csv(SAMPLES / "model-v2" / name, infer_schema_length=None) for name in ("rows.csv", f"{study}.csv"))
-    assert_frame_equal(imputer.transform(rows).drop("crp"), expected.drop("crp"), check_dtypes=False, rel_tol=1e-8)
+    rows, expected = (
+        pl.read_csv(SAMPLES / "model-v2" / name, infer_schema_length=None)
+        for name in ("rows.csv", f"{study}.csv")
+    )
+    assert_frame_equal(
+        imputer.transform(rows).drop("crp"), expected.drop("crp"), check_dtypes=False, rel_tol=1e-8
+    )
     assert site.models.open(study, 1).rules_in_words()
     assert imputer.draws(rows, 1)[0].null_count().sum_horizontal().item() == 0

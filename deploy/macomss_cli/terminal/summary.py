@@ -33,7 +33,7 @@ class Report(Frozen):
 
 def collect(state: Path, study: str, out: Path) -> SiteResult:
     """Move what an agent wrote to the user's folder."""
-    from macomss_site.results.delivery import RESULT_FILE, Completion
+    from macomss_site.results.completed import RESULT_FILE, Completion
 
     written = state / "completed" / study
     result = Completion.model_validate_json((written / RESULT_FILE).read_bytes()).result

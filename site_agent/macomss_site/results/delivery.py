@@ -1,18 +1,16 @@
 """The end of a run at a site: the model becomes the site's own, and the completed table is written."""
 
-import glob
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 
-from macomss.errors import FormatError
 from macomss.filling.localisation import localise
 from macomss.filling.site_model import SiteModel
 from macomss.model.model import Model
-from macomss.options import FillOptions, Frozen
-from macomss.protocol.secure.files import private_folder, write_private
+from macomss.options import FillOptions
+from macomss.protocol.secure.files import private_folder
 from macomss.protocol.wire.to_site import ModelStamp, Study
 from macomss_site.messages import BudgetView
 from macomss_site.release.history import History
@@ -20,28 +18,11 @@ from macomss_site.release.ledger import Ledger
 from macomss_site.release.participant import Participant
 from macomss_site.release.policy import RuleError
 from macomss_site.release.run_folder import RunFolder
-from macomss_site.results.folder import SiteResult, write_outputs
+from macomss_site.results.completed import RESULT_FILE, WITHDRAWN_FILE, Completion, note_output, written
+from macomss_site.results.folder import write_outputs
 from macomss_site.store.models import ModelRecord
 from macomss_site.store.state import State, read_record, write_record
 from macomss_site.tables import Snapshot
-
-RESULT_FILE = "result.json"
-WITHDRAWN_FILE = ".withdrawn"  # the completed table was removed, and is to be written again
-_OUTPUTS_FILE = "outputs.json"
-
-
-class _Outputs(Frozen):
-    folders: tuple[Path, ...]
-
-
-class Completion(Frozen):
-    """Written last, beside the completed table: which model made it, and what was filled."""
-
-    format: int = 1
-    study: str
-    version: int
-    run: str
-    result: SiteResult
 
 
 @dataclass(frozen=True)
@@ -53,9 +34,8 @@ class Delivery:
 
     def announce(self, state: State) -> None:
         """Say where the completed tables are, so that a withdrawal can remove them."""
-        known = outputs_of(state)
-        if self.out is not None and self.out.absolute() not in known:
-            write_record(state.folder / _OUTPUTS_FILE, _Outputs(folders=(*known, self.out.absolute())))
+        if self.out is not None:
+            note_output(state, self.out)
 
     def collect(
         self, site: Participant, study: str, stamp: ModelStamp, data: bytes, folder: RunFolder | None
@@ -105,7 +85,7 @@ class Delivery:
 
     def write(self, site: Participant, study: str, version: int, table: Snapshot, out: Path) -> Completion:
         model = site.models.open(study, version)
-        earlier = _written(out)
+        earlier = written(out)
         (private_folder(out) / RESULT_FILE).unlink(missing_ok=True)
         result = write_outputs(table, model, out, self.options, draws=self.draws, intervals=self.intervals)
         for path in earlier - set(map(Path, result.files)) if out.parent == self.out else ():
@@ -115,34 +95,6 @@ class Delivery:
         write_record(out / RESULT_FILE, completion)
         (out / WITHDRAWN_FILE).unlink(missing_ok=True)
         return completion
-
-
-def outputs_of(state: State) -> tuple[Path, ...]:
-    known = read_record(_Outputs, state.folder / _OUTPUTS_FILE)
-    return known.folders if known else (state.folder / "completed",)
-
-
-def remove_completed(state: State, study: str, table: Snapshot) -> None:
-    """Every file that the agent has written from this table, or from an earlier one."""
-    for out in (folder / study for folder in outputs_of(state)):
-        if out.is_dir():
-            inputs = set(map(Path, table.manifest.inputs))
-            for path in {
-                *_written(out),
-                *out.glob("*.html"),
-                *out.glob(f"**/{glob.escape(table.stem + table.suffix)}"),
-                out / RESULT_FILE,
-            }:
-                if path.resolve() not in inputs:
-                    path.unlink(missing_ok=True)
-            write_private(out / WITHDRAWN_FILE, b"")
-
-
-def _written(out: Path) -> set[Path]:
-    with suppress(FormatError):
-        if earlier := read_record(Completion, out / RESULT_FILE):
-            return {path for path in map(Path, earlier.result.files) if path.is_relative_to(out)}
-    return set()
 
 
 @contextmanager

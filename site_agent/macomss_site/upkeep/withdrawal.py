@@ -14,7 +14,7 @@ from macomss_site.release.history import History
 from macomss_site.release.participant import Participant
 from macomss_site.release.private_releases import forget_rows
 from macomss_site.release.run_folder import run_folders
-from macomss_site.results.delivery import remove_completed
+from macomss_site.results.completed import remove_completed
 from macomss_site.tables import Snapshot
 
 

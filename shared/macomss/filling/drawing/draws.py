@@ -7,11 +7,16 @@ import numpy as np
 from macomss.columns.distribution import UNKNOWN, Distribution
 from macomss.columns.names import match
 from macomss.columns.table import LocalColumn, text_key
-from macomss.filling.drawing.sampler import Sampler, Setting, sampler_for
+from macomss.filling.drawing.apart import Apart
+from macomss.filling.drawing.joint import Joint
+from macomss.filling.drawing.sampler import Sampler, Setting
 from macomss.filling.drawing.support import Support
 from macomss.filling.margins import ENOUGH, POINTS, Margin, assumed
 from macomss.filling.site_model import SiteModel
 from macomss.filling.targets import Targets
+from macomss.model.model import Model
+from macomss.model.predictors.factor import Factor
+from macomss.model.predictors.schur import Schur
 from macomss.numerics.arrays import Floats, Keys
 from macomss.numerics.kernels.hashing import uniforms
 
@@ -79,6 +84,29 @@ class Draws:
         """In a private study, a site's own fit knows its own columns better than the noisy sums do."""
         model, refinement = self._local.model, self._local.refinement
         own = (
-            sampler_for(refinement.model, self._own, number) if refinement and model.summary.privacy else None
+            _sampler_for(refinement.model, self._own, number)
+            if refinement and model.summary.privacy
+            else None
         )
-        return own, sampler_for(model, self._shared, number, matched=self._matched)
+        return own, _sampler_for(model, self._shared, number, matched=self._matched)
+
+
+def _sampler_for(model: Model, setting: Setting, number: int, *, matched: bool = True) -> Sampler | None:
+    """None if every column of the model is constant."""
+    if model.relations and not matched:
+        return Joint(model, setting, number, model.relations)
+    if model.relations:
+        key = (
+            setting.site,
+            frozenset(column.name for column in setting.columns[: setting.own]),
+            setting.local.any(),
+        )
+        if key not in model.workings:
+            model.workings[key] = Joint(model, setting, 0, model.relations).correction()
+        return Joint(model, setting, number, model.relations, model.workings[key])
+    fit = model.fit.predictor
+    return (
+        Apart(model, setting, number, fit)
+        if isinstance(fit, Factor | Schur) and model.encoding.sd.any()
+        else None
+    )

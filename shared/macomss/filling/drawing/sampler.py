@@ -12,23 +12,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri, softmax
+from scipy.special import softmax
 
 from macomss.columns.names import match
 from macomss.columns.placement import Placement
 from macomss.columns.table import LocalColumn, text_key
-from macomss.filling.drawing import matching
-from macomss.filling.drawing.matching import Correction
-from macomss.filling.drawing.parameters import redraw_factor, redraw_gaussian
 from macomss.filling.drawing.support import Support, tilted
 from macomss.model.model import Model
-from macomss.model.predictors.factor import Factor
-from macomss.model.predictors.schur import Schur
-from macomss.model.within import Features, Within
+from macomss.model.within import Features
 from macomss.numerics.arrays import Bools, Floats, Ints, Keys
 from macomss.numerics.kernels.hashing import uniforms
-from macomss.numerics.kernels.picking import pick_absent, pick_apart, pick_blanks
-from macomss.numerics.symmetric import from_packed
 
 
 @dataclass(frozen=True)
@@ -105,176 +98,3 @@ class Sampler(ABC):
 
     @abstractmethod
     def _pick(self, z: Floats, seen: Bools, keys: Keys, shares: Floats, picks: Ints) -> None: ...
-
-
-class _Joint(Sampler):
-    """From a full covariance: a row's own blanks, then the columns that the table lacks."""
-
-    def __init__(
-        self,
-        model: Model,
-        setting: Setting,
-        number: int,
-        within: Within,
-        correction: Correction | None = None,
-    ) -> None:
-        super().__init__(model, setting, number, within.features)
-        fit = (
-            redraw_gaussian(within.fit, from_packed(within.pairs) + 2.0, self._random)
-            if number
-            else within.fit
-        )
-        self._features = within.features.at(model.encoding, self._placement.places)
-        own, level = self._features.own, fit.mean.copy()
-        if setting.level is not None:
-            shift, information = setting.level
-            here = np.flatnonzero(information)
-            noise = np.random.default_rng(self._salt).standard_normal(len(here)) / np.sqrt(information[here])
-            moved = (within.fit.mean + shift - fit.mean)[here] + noise * bool(number)
-            others = fit.at(here)
-            level[here] += moved
-            level[others.absent] += moved @ others.regression
-        self._given, self._level = fit.at(own), level[own]
-        self._prior = self._base(level, from_packed(fit.covariance), self._known)
-        self._own_terms, self._absent_terms = (
-            np.ascontiguousarray((self._terms - level).T[at]) for at in (own, self._given.absent)
-        )
-        self._regression, residual = np.pad(self._given.regression, [(1, 0), (0, 0)]), self._given.residual
-        if correction:
-            self._regression += correction.means
-            residual = correction.spread @ residual @ correction.spread.T
-        self._root = _precision_root(residual)
-
-    def _pick(self, z: Floats, seen: Bools, keys: Keys, shares: Floats, picks: Ints) -> None:
-        x, seen = self._features.of(z, seen)
-        x = self._own_blanks((x - self._level) * seen, seen, shares, picks)
-        self._absent(self._regression[0] + x @ self._regression[1:], self._root, shares, picks)
-
-    def _own_blanks(self, x: Floats, seen: Bools, shares: Floats, picks: Ints) -> Floats:
-        precision, owner = self._given.precision, self._owner[self._given.places]
-        pick_blanks(
-            x, seen, x @ precision, precision, owner, self._own_terms, self._prior, self._sizes, shares, picks
-        )
-        return x
-
-    def _absent(self, means: Floats, root: Floats, shares: Floats, picks: Ints) -> Floats:
-        pick_absent(
-            means,
-            root,
-            self._owner[self._given.absent],
-            self._absent_terms,
-            self._prior,
-            self._sizes,
-            shares,
-            picks,
-        )
-        return means
-
-    def correction(self) -> Correction | None:
-        own, absent = self._given.regression.shape
-        if not (0 < absent <= matching.MOST_ABSENT and 0 < own <= matching.MOST_OWN):
-            return None
-        random, picks = np.random.default_rng(0), np.zeros((matching.ROWS, len(self._sizes)), np.int64)
-        blank = np.zeros((matching.ROWS, own))
-        x = self._own_blanks(blank, blank > 0, random.random(picks.shape), picks)
-        return matching.find_correction(
-            x,
-            self._given.regression,
-            self._given.residual,
-            lambda means, residual: self._absent(
-                means, _precision_root(residual), random.random(picks.shape), picks
-            ),
-        )
-
-
-def _precision_root(covariance: Floats) -> Floats:
-    root = np.ascontiguousarray(np.linalg.cholesky(np.linalg.inv(covariance)))
-    np.fill_diagonal(root, 1 / np.diag(root))
-    return root
-
-
-class _Apart(Sampler):
-    """From a low-rank model: given a draw of a row's factors, its blanks are independent.
-
-    MACOMSS has no likelihood, so its fill stands for the mean, and its held-out errors for the variance.
-    """
-
-    def __init__(self, model: Model, setting: Setting, number: int, fit: Factor | Schur) -> None:
-        encoding, layout = model.encoding, model.layout
-        self._live = live = np.flatnonzero(encoding.sd > 0)
-        super().__init__(model, setting, number, Features(places=live, raw=np.zeros(len(live), np.bool_)))
-        rows, self._variance = np.maximum(model.observed, 1.0) + 2.0, encoding.variance[live]
-        self._shift = (
-            np.zeros(len(live))
-            if setting.intercepts is None
-            else setting.intercepts[live] * np.sqrt(self._variance)
-        )
-        if isinstance(fit, Factor):
-            fit = redraw_factor(fit, rows, self._random)
-            level, self._variance = fit.mean[live], (fit.noise + (fit.loadings**2).sum(axis=1))[live]
-        else:
-            drift = (self._random.standard_normal(fit.width) * np.sqrt(encoding.variance / rows))[live]
-            level, self._shift = encoding.level[live] + drift, self._shift + drift
-            self._widening = model.calibration.se_factor[setting.pattern][live] ** 2
-        self._fit, self._given = fit, fit.at(self._placement.places, setting.pattern)
-        self._columns = layout.owner[self._placement.places]
-        self._prior = self._base(
-            np.where(self._local[self._owner], self._mean, level), self._variance, self._known & ~self._local
-        )
-        self._by_feature = np.ascontiguousarray(self._terms.T)
-
-    def _pick(self, z: Floats, seen: Bools, keys: Keys, shares: Floats, picks: Ints) -> None:
-        fit, places, live = self._fit, self._placement.places, self._live
-        if isinstance(fit, Factor):
-            # Matheron's rule: an unconditional draw, corrected by what it misses in the observed cells.
-            normal = ndtri(uniforms(keys, np.uint64(self._salt ^ 1), fit.rank + fit.width))
-            common = normal[:, : fit.rank] @ fit.loadings.T
-            free = (common + normal[:, fit.rank :] * np.sqrt(fit.noise))[:, places]
-            means, variances = (
-                common + self._given.fill((z - free) * seen, seen, variance=False)[0],
-                fit.noise[None, live],
-            )
-        else:
-            means, spread = self._given.fill(z, seen, variance=True)
-            assert spread is not None
-            variances = np.clip(spread[:, live] * self._widening, 1e-9 * self._variance, self._variance)
-            # A fill may not claim more of a column's spread than its errors leave.
-            reach = 3 * np.sqrt(self._variance - variances)
-            means[:, live] = np.clip(means[:, live], self._mean - reach, self._mean + reach)
-        wanted = np.ones(shares.shape, np.bool_)
-        wanted[:, self._columns] = ~seen
-        means, variances = np.take(means, live, axis=1) + self._shift, np.ascontiguousarray(variances)
-        pick_apart(
-            means, variances, wanted, self._owner, self._by_feature, self._prior, self._sizes, shares, picks
-        )
-        if isinstance(fit, Schur):
-            # Its variances are too rough to weigh a rare code by, but its fill of a binary column is a
-            # chance.
-            two = np.flatnonzero(
-                (self._sizes == 2)[self._owner] & (np.bincount(self._owner) == 1)[self._owner]
-            )
-            chance = (means[:, two] - self._terms[0, two]) / (
-                self._terms[min(1, len(self._terms) - 1), two] - self._terms[0, two] + 1e-300
-            )
-            picks[:, self._owner[two]] = shares[:, self._owner[two]] < chance
-
-
-def sampler_for(model: Model, setting: Setting, number: int, *, matched: bool = True) -> Sampler | None:
-    """None if every column of the model is constant."""
-    if model.relations and not matched:
-        return _Joint(model, setting, number, model.relations)
-    if model.relations:
-        key = (
-            setting.site,
-            frozenset(column.name for column in setting.columns[: setting.own]),
-            setting.local.any(),
-        )
-        if key not in model.workings:
-            model.workings[key] = _Joint(model, setting, 0, model.relations).correction()
-        return _Joint(model, setting, number, model.relations, model.workings[key])
-    fit = model.fit.predictor
-    return (
-        _Apart(model, setting, number, fit)
-        if isinstance(fit, Factor | Schur) and model.encoding.sd.any()
-        else None
-    )
