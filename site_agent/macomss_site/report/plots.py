@@ -58,7 +58,11 @@ class Scale:
 def _grain(values: Floats, span: float) -> float | None:
     """The step in which the values were recorded, if it is coarse beside their span."""
     for step in (1.0, 0.1, 0.01):
-        if len(values) and span < 200 * step and np.allclose(values / step, np.round(values / step), 0, 1e-6):
+        if (
+            len(values)
+            and step / 2 < span < 200 * step
+            and np.allclose(values / step, np.round(values / step), 0, 1e-6)
+        ):
             return step
     return None
 

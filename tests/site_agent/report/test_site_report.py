@@ -88,5 +88,7 @@ def test_a_scale_holds_every_value(values):
     assert scale.shares(values).sum() == pytest.approx(1)
     assert 2 <= len(scale.ticks) <= 6
     assert scale.high < 1e3 or values.min() > 1e3
-    for x, y in re.findall(r"M(\d+) (\d+)", dots(scale, values, values)):
+    points = re.findall(r"M(\d+) (\d+)h0", dots(scale, distinct := np.unique(values), distinct))
+    assert len(points) >= min(len(distinct), 100)
+    for x, y in points:
         assert abs(int(x) + int(y) - SIDE) <= 1  # a perfect fill lies on the diagonal
