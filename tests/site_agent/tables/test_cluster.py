@@ -1,5 +1,7 @@
 """Statistics and fills on a real Dask cluster of two worker processes."""
 
+from macomss.options import FitOptions
+from macomss.pooled import fit_tables
 import os
 import signal
 import socket
@@ -116,3 +118,10 @@ def test_a_scheduler_that_is_not_there_is_named(table, monkeypatch):
         remote = Snapshot(table.folder, scheduler=f"tcp://127.0.0.1:{unheard.getsockname()[1]}")
         with pytest.raises(cluster.ClusterError, match="Cannot reach a Dask scheduler"):
             list(remote.map(lambda cells: 0))
+
+
+def test_a_private_fit_runs_on_a_cluster(table, address):
+    remote = Snapshot(table.folder, scheduler=address)
+    local = fit_tables({"a": remote}, Schema(), FitOptions(), epsilon=8.0)["a"]
+    assert local.model.summary.rows == pytest.approx(3000, rel=0.1)
+    assert max(trust.error for trust in local.trust) < 0.75
