@@ -1,5 +1,6 @@
 """The estimators behind scikit-learn's fit and transform."""
 
+import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
@@ -50,7 +51,10 @@ _POOLED = "table"
 
 def _at(site: str, notices: Iterable[str]) -> list[str]:
     """As the command says them."""
-    return [text if site == _POOLED or site in text else f"{site}: {text}" for text in notices]
+    return [
+        text if site == _POOLED or re.search(rf"(^|At ){re.escape(site)}\b", text) else f"{site}: {text}"
+        for text in notices
+    ]
 
 
 class Imputer(Transformer):

@@ -35,7 +35,7 @@ def test_the_synthetic_departments_give_every_output_and_a_summary(impute, tmp_p
     filled = pl.read_csv("out/mask/community.csv").drop("visit_id").sum_horizontal().sum()
     report = json.loads(Path("out/report.json").read_text())
     assert (report["version"], report["sites"]["community"]["filled_cells"]) == (1, filled)
-    assert "admitted" not in [column["name"] for column in report["model"]["columns"]]
+    assert "admitted" in [column["name"] for column in report["model"]["columns"]]
     assert (pl.read_csv("out/intervals/community.csv")["se"] > 0).all()
     assert re.search(rf"community +800 +8 of 29 +\d+% +{filled:,}", capsys.readouterr().out)
 

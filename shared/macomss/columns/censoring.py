@@ -1,6 +1,5 @@
 """A cell such as "<10" is an interval. A censored regression at the site says where in it the value lies."""
 
-from macomss.numerics.arrays import Bools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
@@ -125,10 +124,6 @@ class Uncensored:
     def map(self, work: Callable[[Cells], Result]) -> Iterator[Result]:
         tails, columns = self.tails, self.table.columns
         return self.table.map(lambda cells: work(Cells(uncensored(tails, columns, cells.values), cells.keys)))
-
-
-def is_censored(column: LocalColumn, cells: Floats) -> Bools:
-    return np.isin(cells, (*column.below, *column.above))
 
 
 def _side(column: LocalColumn, cells: Floats) -> Floats:

@@ -80,7 +80,8 @@ def test_draws_are_in_the_long_form_of_mice(outputs):
     assert draws[0] == [".imp", ".id", *done[0]]
     assert [row[:2] for row in draws[1:]] == [[str(m), str(n)] for m in range(4) for n in range(1, 61)]
     assert [row[2:] for row in draws[1:61]] == [
-        ["" if c == "NA" else c for c in row] + ["", ""] for row in rows[1:]
+        ["" if c == "NA" else f"{float(c):g}" if c.startswith(" ") else c for c in row] + ["", ""]
+        for row in rows[1:]
     ]
     assert all(all(row) for row in draws[61:])
     assert column_of(draws, "excess")[60:120] != column_of(draws, "excess")[120:180]

@@ -1,7 +1,5 @@
 """Statistics and fills on a real Dask cluster of two worker processes."""
 
-from macomss.options import FitOptions
-from macomss.pooled import fit_tables
 import os
 import signal
 import socket
@@ -16,7 +14,8 @@ import pytest
 
 from macomss.columns.schema import Schema
 from macomss.numerics.kernels import hashing
-from macomss.options import FillOptions
+from macomss.options import FillOptions, FitOptions
+from macomss.pooled import fit_tables
 from macomss_site.results.folder import write_outputs
 from macomss_site.tables import Snapshot, cluster, open_table, snapshot, spool
 from tests.support.federation import eventually
