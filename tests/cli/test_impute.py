@@ -37,7 +37,7 @@ def test_the_synthetic_departments_give_every_output_and_a_summary(impute, tmp_p
     assert (report["version"], report["sites"]["community"]["filled_cells"]) == (1, filled)
     assert "admitted" in [column["name"] for column in report["model"]["columns"]]
     assert (pl.read_csv("out/intervals/community.csv")["se"] > 0).all()
-    assert re.search(rf"community +800 +8 of 29 +\d+% +{filled:,}", capsys.readouterr().out)
+    assert re.search(rf"community +800 +8 of 30 +\d+% +{filled:,}", capsys.readouterr().out)
 
 
 def test_the_synthetic_departments_depend_on_their_seed_alone():
