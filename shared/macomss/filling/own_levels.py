@@ -87,7 +87,10 @@ def _other_codes(model: Model, at: int, own: dict[float, int]) -> list[float]:
     found = model.distributions[at]
     if any(code % 1 for code in codes) or not len(found.values):
         return []
-    values, inverse = np.unique(np.round(found.values), return_inverse=True)
+    # A nominal column's distribution is over the positions of its codes.
+    listed = next((each.codes for each in model.layout.levels if each.column == at), ())
+    known = np.array(listed)[found.values.astype(np.int64)] if listed else np.round(found.values)
+    values, inverse = np.unique(known, return_inverse=True)
     shares = dict(zip(values.tolist(), np.bincount(inverse, found.shares).tolist(), strict=True))
     weight = min(cells / max(model.observed[model.layout.first[at]], 1.0), 0.9)
     rest = {

@@ -18,6 +18,7 @@ from macomss_site.release.ledger import Ledger
 from macomss_site.release.participant import Participant
 from macomss_site.release.policy import RuleError
 from macomss_site.release.run_folder import RunFolder
+from macomss_site.report.releases import released
 from macomss_site.results.completed import RESULT_FILE, WITHDRAWN_FILE, Completion, note_output, written
 from macomss_site.results.folder import write_outputs
 from macomss_site.store.models import ModelRecord
@@ -87,7 +88,15 @@ class Delivery:
         model = site.models.open(study, version)
         earlier = written(out)
         (private_folder(out) / RESULT_FILE).unlink(missing_ok=True)
-        result = write_outputs(table, model, out, self.options, draws=self.draws, intervals=self.intervals)
+        result = write_outputs(
+            table,
+            model,
+            out,
+            self.options,
+            draws=self.draws,
+            intervals=self.intervals,
+            released=released(site, study, version),
+        )
         for path in earlier - set(map(Path, result.files)) if out.parent == self.out else ():
             path.unlink(missing_ok=True)  # such as the draws of an agent that was started with --draws
         run = site.models.record(study, version).run
