@@ -52,7 +52,7 @@ _POOLED = "table"
 def _at(site: str, notices: Iterable[str]) -> list[str]:
     """As the command says them."""
     return [
-        text if site == _POOLED or re.search(rf"(^|At ){re.escape(site)}\b", text) else f"{site}: {text}"
+        text if site == _POOLED or re.search(rf"(^|At |', ){re.escape(site)}\b", text) else f"{site}: {text}"
         for text in notices
     ]
 

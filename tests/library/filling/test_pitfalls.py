@@ -34,11 +34,15 @@ def test_a_real_group_of_high_values_is_not_an_entry_error():
     assert fills[BLANK].mean() == pytest.approx(table["y"].mean(), rel=0.25)
 
 
-@pytest.mark.parametrize("method", ["auto", "macomss"])
-def test_columns_that_go_blank_together_are_judged_together(method):
+def test_columns_that_go_blank_together_are_judged_together():
     table = X.assign(d=NOISE[:, 0], e=NOISE[:, 0] + 0.1 * NOISE[:, 1], f=-NOISE[:, 0] + 0.1 * Z)
     table.loc[500:, ["d", "e", "f"]] = np.nan
-    imputer = Imputer(method)
+    with pytest.warns(MacomssWarning) as said:
+        block = Imputer("macomss").fit(table).summary_.trust[-1]
+    assert any("scored as a site of their own" in str(each.message) for each in said)
+    assert (block.column, block.presence) == ("f", "absent")
+    assert block.verdict != "good"
+    imputer = Imputer()
     with pytest.warns(MacomssWarning, match="come together"):
         imputer.fit(table)
     trust = imputer.summary_.trust[3]

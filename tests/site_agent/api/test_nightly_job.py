@@ -275,7 +275,8 @@ def test_a_later_run_can_be_awaited_and_the_earlier_model_still_named(federation
     assert before.json() == named.json() != newest.json()
 
     north.post("table/rows", content=as_csv(ward(1, seed=7))).raise_for_status()
-    assert "north" in problem(north.post("runs", params={"wait": 100}), 409)["detail"]
+    assert north.post("runs", params={"wait": 100}).json()["version"] == 3
+    assert north.get("model").json()["fitted_on_table"] is False
 
 
 def test_a_private_study_shows_its_budget_and_scores_its_own_columns(study):
@@ -300,7 +301,7 @@ def test_every_route_but_health_needs_the_token(federation, fitted):
         for headers in ({}, {"Authorization": f"Bearer {token_of(federation, 'south')}"}):
             statuses = {
                 (method, path): anyone.request(
-                    method, path.format(study="fitted", run="0" * 16), headers=headers
+                    method, path.format(study="fitted", run="0" * 16, version=1), headers=headers
                 ).status_code
                 for path in paths
                 for method in paths[path]
