@@ -1,5 +1,6 @@
 """The one way in which kernels are compiled."""
 
+import os
 import hashlib
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
@@ -14,6 +15,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _numba_caching: Any = caching
 _LONGEST_WAIT = 30.0
+# Agents need POSIX anyway. Elsewhere a lock can be a mere file, which outlives its holder.
+_HAS_LOCKS = hasattr(os, "fork")
 _DIGEST_BYTES = hashlib.sha256().digest_size
 
 
@@ -58,6 +61,8 @@ def _one_at_a_time(compile: Callable[[Any], Any], lock: Path) -> Callable[[Any],
     result."""
 
     def locked(signature: Any) -> Any:
+        if not _HAS_LOCKS:
+            return compile(signature)
         from filelock import FileLock
 
         with global_compiler_lock, ExitStack() as stack:
