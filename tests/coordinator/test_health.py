@@ -15,7 +15,7 @@ from macomss.protocol.wire.signing import sign_offer
 def test_a_run_that_is_computing_holds_up_no_request(served, monkeypatch):
     computing, release = threading.Event(), threading.Event()
 
-    def slow_plan(*_):
+    def slow_plan(*_, **__):
         computing.set()
         release.wait(60)
         raise InputError("Too late to matter.")
