@@ -23,6 +23,8 @@ from tests.support.paths import ROOT
 
 TALL = ROOT / "tests" / "data" / "reference" / "tall"
 
+pytestmark = pytest.mark.slow
+
 
 def simulate(files, out, **flags):
     """In this process, as typer calls it."""

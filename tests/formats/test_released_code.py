@@ -44,6 +44,8 @@ if __name__ == "__main__":
     imputer.transform(frames)["west"].write_parquet("west.parquet")
 """
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def release(tmp_path_factory):

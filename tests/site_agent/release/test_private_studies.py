@@ -30,6 +30,8 @@ from tests.support.wiretap import TappedFederation
 
 RHO = rho_of(3.0)
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def pair(tmp_path):

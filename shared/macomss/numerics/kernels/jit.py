@@ -1,7 +1,7 @@
 """The one way in which kernels are compiled."""
 
-import os
 import hashlib
+import os
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from pathlib import Path
