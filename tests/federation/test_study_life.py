@@ -209,3 +209,12 @@ def test_a_site_cannot_fetch_a_model_from_before_it_joined(federation):
         assert west.study("early").model is None
         with pytest.raises(RefusedError, match="no model of version"):
             west.link.missed_model("early", version)
+
+
+def test_a_table_under_a_new_name_leaves_no_output_of_the_old_one(federation, tmp_path):
+    rows = study(federation, "dated")["north"]
+    federation.run("dated")
+    federation.load("north", "dated", write_csv(tmp_path / "tuesday.csv", rows))
+    federation.run("dated")
+    written = {path.name for path in (federation.folders["north"] / "completed" / "dated").rglob("*.*")}
+    assert written == {"tuesday.csv", "tuesday.report.html", "result.json"}

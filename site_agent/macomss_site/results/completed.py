@@ -51,10 +51,14 @@ def remove_completed(state: State, study: str, table: Snapshot) -> None:
             write_private(out / WITHDRAWN_FILE, b"")
 
 
+def files_of(result: SiteResult) -> set[Path]:
+    return {Path(name) for name in (*result.files, result.report) if name}
+
+
 def written(out: Path) -> set[Path]:
     with suppress(FormatError):
         if earlier := read_record(Completion, out / RESULT_FILE):
-            return {path for path in map(Path, earlier.result.files) if path.is_relative_to(out)}
+            return {path for path in files_of(earlier.result) if path.is_relative_to(out)}
     return set()
 
 

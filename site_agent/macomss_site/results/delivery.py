@@ -19,7 +19,14 @@ from macomss_site.release.participant import Participant
 from macomss_site.release.policy import RuleError
 from macomss_site.release.run_folder import RunFolder
 from macomss_site.report.releases import released
-from macomss_site.results.completed import RESULT_FILE, WITHDRAWN_FILE, Completion, note_output, written
+from macomss_site.results.completed import (
+    RESULT_FILE,
+    WITHDRAWN_FILE,
+    Completion,
+    files_of,
+    note_output,
+    written,
+)
 from macomss_site.results.folder import write_outputs
 from macomss_site.store.models import ModelRecord
 from macomss_site.store.state import State, read_record, write_record
@@ -97,7 +104,7 @@ class Delivery:
             intervals=self.intervals,
             released=released(site, study, version),
         )
-        for path in earlier - set(map(Path, result.files)) if out.parent == self.out else ():
+        for path in earlier - files_of(result) if out.parent == self.out else ():
             path.unlink(missing_ok=True)  # such as the draws of an agent that was started with --draws
         run = site.models.record(study, version).run
         completion = Completion(study=study, version=version, run=run, result=result)
