@@ -171,7 +171,10 @@ def _about_columns(study: Study, facts: Facts, privacy: Privacy | None) -> Itera
     if nowhere := [
         column.name for column in study.columns if not (study.offered[column.name] or column.derived)
     ]:
-        yield f"No site has a value in {listed(nowhere)}. {STAY_BLANK}"
+        yield (
+            f"No site has {'enough values to pass the noise' if privacy else 'a value'} in "
+            f"{listed(nowhere)}. {STAY_BLANK}"
+        )
     modelled = set(names[counted])
     if unused := [name for name, by_site in study.offered.items() if by_site and name not in modelled]:
         yield (
