@@ -98,3 +98,11 @@ def test_a_skewed_column_that_nearly_decides_a_diagnosis_draws_a_warning():
     imputer = Imputer().fit(sites)
     with pytest.warns(MacomssWarning, match="'skewed', which is skewed and comes close to deciding"):
         imputer.draws(sites, 1)
+
+
+@pytest.mark.parametrize(("rows", "warned"), [(250, True), (6000, False)])
+def test_a_column_that_the_noise_could_misplace_draws_a_warning(rows, warned):
+    random = np.random.default_rng(0)
+    sites = {"north": cohort(rows, random), "south": cohort(rows, random)[["a", "b", "c"]]}
+    said = [" ".join(Imputer(epsilon=2).fit(sites).summary_.warnings) for _ in range(3 if warned else 1)]
+    assert any("may have misplaced" in text for text in said) == warned
