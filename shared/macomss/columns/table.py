@@ -118,3 +118,8 @@ def content_keys(columns: Sequence[LocalColumn], values: Floats) -> Keys:
                 values[seen, place] = codes[values[seen, place].astype(np.int64)]
     salts = np.array([_salt(column.name) for column in columns], dtype=np.uint64)
     return hash_rows(np.ascontiguousarray(values), salts)
+
+
+def row_keys(columns: Sequence[LocalColumn], cells: Cells) -> Keys:
+    """Keys of id and content together, which tell apart rows that share an id."""
+    return np.uint64(2) * cells.keys + content_keys(columns, cells.values)

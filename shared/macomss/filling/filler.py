@@ -10,7 +10,7 @@ from macomss.columns.censoring import uncensored
 from macomss.columns.fills import Fills
 from macomss.columns.names import match
 from macomss.columns.summary import Column
-from macomss.columns.table import Cells, LocalColumn, content_keys, text_key
+from macomss.columns.table import Cells, LocalColumn, row_keys, text_key
 from macomss.errors import InputError
 from macomss.filling.drawing.draws import Draws
 from macomss.filling.estimates import Estimator
@@ -24,7 +24,7 @@ from macomss.options import FillOptions
 
 
 class Filler:
-    """A model made ready for one set of columns. It holds no state that a call changes."""
+    """A model made ready for one set of columns. No result depends on an earlier call."""
 
     def __init__(
         self,
@@ -83,8 +83,8 @@ class Filler:
             values, options.level if intervals or (valid and holdings.needs_errors) else None
         )
         filled = holdings.valid(fills.values, fills.se) if valid else holdings.expected(fills.values)
-        blank = self._blank(cells.values) if known is not None else None
-        if known is not None and blank is not None:
+        if known is not None:
+            blank = self._blank(cells.values)
             filled = np.where(
                 blank, self._kept(np.where(np.isnan(known), filled, known), known, blank, valid), filled
             )
@@ -95,7 +95,7 @@ class Filler:
             holdings.end(fills.lower, valid=valid),
             holdings.end(fills.upper, valid=valid),
         )
-        if known is not None and blank is not None:
+        if known is not None:
             settled = blank & ~np.isnan(known)
             se[settled], lower[settled], upper[settled] = 0.0, filled[settled], filled[settled]
         # Unordered levels have no standard error and no interval.
@@ -111,7 +111,7 @@ class Filler:
     def draw(self, cells: Cells, number: int) -> Fills:
         """One multiple imputation. A censored cell gets a number too."""
         # Rows that share an id still get noise of their own.
-        keys = np.uint64(2) * cells.keys + content_keys(self._columns, cells.values)
+        keys = row_keys(self._columns, cells)
         salt = text_key(f"{self._local.model.summary.options.seed}/{number}/{self._local.site}")
         known = self._known(uncensored(self._local.tails, self._columns, cells.values, (keys, salt)))
         self._draws.draw(table := known.copy(), keys, number)

@@ -2,7 +2,7 @@
 
 import json
 import secrets
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +11,7 @@ import safetensors.numpy
 from macomss.columns.names import fold
 from macomss.columns.offer import Offer
 from macomss.columns.schema import Schema
-from macomss.columns.table import Cells, content_keys
+from macomss.columns.table import row_keys
 from macomss.numerics.arrays import Bools, Ints, Keys, Sums
 from macomss.numerics.records import Indices, pack, unpack
 from macomss.options import Frozen
@@ -225,11 +225,7 @@ def forget_rows(state: State, study: str, table: Snapshot, kept: Bools) -> None:
 
 
 def _row_hashes(table: Snapshot, account: Account) -> Ints:
-    columns = table.columns
-
-    def identify(cells: Cells) -> Keys:
-        return np.uint64(2) * cells.keys + content_keys(columns, cells.values)
-
+    identify = partial(row_keys, table.columns)
     return account.salted(np.concatenate(list(table.map(identify)))) & 0xFFFFFFFF
 
 
