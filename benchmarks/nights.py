@@ -8,12 +8,13 @@ is added, a site joins and a site leaves.
 """
 
 import argparse
+import os
 import shutil
 import tempfile
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 import numpy as np
@@ -184,15 +185,16 @@ class Year:
     def disk(self) -> Iterator[int]:
         """North's ledger, its tables, the rest of its folder, and the coordinator's database."""
         folder = self.federation.folders["north"]
-        files = {
-            path.stat().st_ino: path
-            for path in folder.rglob("*")
-            if path.is_file() and path.name != "process.log"
-        }
+        files = {}  # by inode, since a release links to its table
+        for top, _, names in os.walk(folder):
+            for path in (Path(top, name) for name in names if name != "process.log"):
+                with suppress(FileNotFoundError):  # the agent is running
+                    status = path.stat()
+                    files[status.st_ino] = path, status.st_size
         parts = [0, 0, 0]
-        for path in files.values():
+        for path, size in files.values():
             is_table = {"tables", "last-released", "completed"} & set(path.relative_to(folder).parts)
-            parts[0 if path.name == "ledger.jsonl" else 1 if is_table else 2] += path.stat().st_size
+            parts[0 if path.name == "ledger.jsonl" else 1 if is_table else 2] += size
         yield from parts
         yield sum(
             path.stat().st_size

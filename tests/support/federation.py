@@ -1,10 +1,13 @@
 """Federations of real processes on loopback, and small synthetic tables for them."""
 
 import csv
+import os
+import stat
 import subprocess
 import sys
 import time
 from contextlib import closing, suppress
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -58,12 +61,26 @@ def macomss(*arguments, **options):
     return subprocess.run(command, capture_output=True, text=True, timeout=240, **options)
 
 
+def paths_in(folder):
+    """Everything in a folder that a running process changes. `rglob` fails if a subfolder goes meanwhile."""
+    return [Path(top, name) for top, folders, files in os.walk(folder) for name in (*folders, *files)]
+
+
+def modes_in(folder):
+    """The permissions of a folder and of everything in it."""
+    modes = {}
+    for path in (folder, *paths_in(folder)):
+        with suppress(FileNotFoundError):  # a draft that has just been renamed
+            modes[path] = stat.S_IMODE(path.stat().st_mode)
+    return modes
+
+
 def files_holding(folder, cells):
     """The files with any of these cells in them, as text or as a double."""
     forms = [str(cell).encode() for cell in cells if cell not in (None, "")]
     forms += [np.float64(cell).tobytes() for cell in cells if isinstance(cell, float)]
     found = []
-    for path in folder.rglob("*"):
+    for path in paths_in(folder):
         with suppress(OSError):  # a folder, or a file that has just gone
             data = path.read_bytes()
             if path.suffix == ".arrow":

@@ -1,7 +1,6 @@
 """What real agents put on the wire, and what their policy keeps off it."""
 
 import json
-import stat
 import struct
 from collections import Counter
 
@@ -18,7 +17,7 @@ from macomss.statistics import Responder
 from macomss_cli.site.app import app
 from macomss_site.release.ledger import Ledger
 from macomss_site.store.state import State
-from tests.support.federation import eventually, macomss, patients
+from tests.support.federation import eventually, macomss, modes_in, patients
 
 
 def site_command(*arguments):
@@ -257,8 +256,6 @@ def test_keys_and_data_are_readable_by_their_owner_only_and_runs_leave_nothing_b
     finished(federation.run("modes"))
     north = federation.folders["north"]
     eventually(lambda: not any((north / "runs").iterdir()))
-    paths = [
-        path for folder in (north, federation.coordinator.folder) for path in (folder, *folder.rglob("*"))
-    ]
-    assert {"identity.key", "values.f64", "coordinator.db", "admin.token"} <= {path.name for path in paths}
-    assert [path for path in paths if stat.S_IMODE(path.stat().st_mode) & 0o077] == []
+    modes = modes_in(north) | modes_in(federation.coordinator.folder)
+    assert {"identity.key", "values.f64", "coordinator.db", "admin.token"} <= {path.name for path in modes}
+    assert [path for path, mode in modes.items() if mode & 0o077] == []
