@@ -192,9 +192,9 @@ class Year:
                     status = path.stat()
                     files[status.st_ino] = path, status.st_size
         parts = [0, 0, 0]
-        for path, size in files.values():
+        for path, length in files.values():
             is_table = {"tables", "last-released", "completed"} & set(path.relative_to(folder).parts)
-            parts[0 if path.name == "ledger.jsonl" else 1 if is_table else 2] += size
+            parts[0 if path.name == "ledger.jsonl" else 1 if is_table else 2] += length
         yield from parts
         yield sum(
             path.stat().st_size
