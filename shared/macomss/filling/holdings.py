@@ -10,6 +10,7 @@ from macomss.columns.summary import Column
 from macomss.columns.validity import Validity
 from macomss.filling.margins import ENOUGH, Margin
 from macomss.numerics.arrays import Floats
+from macomss.numerics.kernels.scaling import confine
 
 
 class Holdings:
@@ -37,6 +38,7 @@ class Holdings:
                     self.few[at], self._sizes[at] = found, 0
         self._rounded = np.flatnonzero(self._sizes)
         self._own_range = np.where(own, self.low, -np.inf), np.where(own, self.high, np.inf)
+        self._range = np.array([np.maximum(self._floor, self.low), self.high, np.zeros(len(columns))])
         self._known = any(margins)
         self.needs_errors = any(
             len(found.values) > 2 and columns[at].type != "nominal" for at, found in self.few.items()
@@ -59,11 +61,9 @@ class Holdings:
         self._round(self.declared.snap(values))
         for at, cells in codes.items():
             values[:, at] = cells
-        return (
-            np.clip(np.maximum(values, self._floor, out=values), self.low, self.high, out=values)
-            if self._known
-            else values
-        )
+        if self._known:
+            confine(values, *self._range)
+        return values
 
     def end(self, values: Floats, *, valid: bool) -> Floats:
         """An interval of codes ends on codes: 0.02 to 0.98 would hold neither a 0 nor a 1."""

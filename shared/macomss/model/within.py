@@ -57,16 +57,19 @@ class LocalFeatures:
         self._sources = position[features.places[self.own]]
         self._raw = np.flatnonzero(features.raw[self.own])
         self._logged = encoding.at(features.places[self.own[self._raw]])
+        self._as_is = np.array_equal(self._sources, np.arange(len(places)))
 
     def of(self, z: Floats, seen: Bools) -> tuple[Floats, Bools]:
+        if self._as_is:
+            return z, seen
         x, seen, logged = (
             np.take(z, self._sources, axis=1),
             np.take(seen, self._sources, axis=1),
             self._logged,
         )
-        if len(self._raw):
-            plain = logged.offset * np.expm1(x[:, self._raw] * logged.scale + logged.centre)
-            x[:, self._raw] = (plain - logged.mean) / logged.unit * seen[:, self._raw]
+        raw = self._raw
+        plain = logged.offset * np.expm1(np.take(x, raw, axis=1) * logged.scale + logged.centre)
+        x[:, raw] = (plain - logged.mean) / logged.unit * np.take(seen, raw, axis=1)
         return x, seen
 
 

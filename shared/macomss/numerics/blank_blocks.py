@@ -5,13 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from macomss.numerics.arrays import Bools, Ints
+from macomss.numerics.kernels.masks import count_blanks
 
 _TRIES = 12
 
 
 def blank_blocks(seen: Bools, *, fewest_rows: int, fewest_columns: int) -> Iterator[tuple[Ints, Bools]]:
     """Disjoint groups of rows, each with the columns in which all of its rows are blank."""
-    blanks = seen.shape[1] - np.count_nonzero(seen, axis=1)
+    blanks = count_blanks(np.ascontiguousarray(seen))
     rows = np.flatnonzero(blanks >= fewest_columns)
     blank, blanks, misses = ~seen[rows], blanks[rows], 0
     for _ in range(_TRIES):

@@ -10,6 +10,7 @@ from macomss.model.predictors.factor import Factor
 from macomss.model.predictors.gaussian import Gaussian, LocalGaussian
 from macomss.model.within import Features, level_sums, site_level
 from macomss.numerics.arrays import Bools, Floats, Sums
+from macomss.numerics.kernels.masks import masked_difference, sum_by_place
 from macomss.numerics.records import require
 from macomss.numerics.symmetric import from_packed, lower, packed_size, to_packed
 from macomss.statistics.folds import Folds, Parts
@@ -64,12 +65,8 @@ class WithinGram(Question):
             level, _ = site_level(
                 local, site.add(lambda *rows: level_sums(local, *features.of(*rows)), parts)
             )
-
-        def work(z: Floats, seen: Bools) -> Terms:
-            x, seen = features.of(z, seen)
-            return _completed_sums(local, x - level, seen)
-
-        rows, first, second = site.add(work, None)
+        here = local.moved(level)
+        rows, first, second = site.add(lambda *rows: _completed_sums(here, *features.of(*rows)), None)
         # Estimating the site's means has cost a row's worth of scatter.
         second += self.fit.matrix(features.own) - np.outer(first, first) / max(float(rows), 1.0)
         return _with_absent(local, rows, first + rows * level, second)
@@ -117,16 +114,13 @@ class FactorMoments(Question):
         local, loadings, rank = self.fit.at(site.places), self.fit.loadings[site.places], self.fit.rank
 
         def work(z: Floats, seen: Bools) -> Terms:
-            present = seen.astype(np.float64)
-            residual, factors, covariances = local.infer(z, present)
-            fitted = factors @ loadings.T
-            fitted *= present
-            residual -= fitted
+            x, factors, covariances = local.infer(z, seen)
+            residual = masked_difference(x, factors @ loadings.T, seen)
             ones = np.ones((len(z), 1))
             f = np.hstack([ones, factors])
             per_row = np.hstack([ones, (factors * factors).sum(axis=1, keepdims=True), covariances])
             squares = np.einsum("ij,ij->j", residual, residual)
-            return f.T @ f, covariances.sum(axis=0), f.T @ residual, squares, per_row.T @ present
+            return f.T @ f, covariances.sum(axis=0), f.T @ residual, squares, sum_by_place(seen, per_row).T
 
         second, covariance, cross, squares, per_column = site.add(work, self.parts)
         second[1:, 1:] += from_packed(covariance)

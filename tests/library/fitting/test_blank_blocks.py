@@ -5,7 +5,6 @@ import pytest
 
 from macomss import Imputer
 from macomss.model.predictors.gaussian import Gaussian
-from macomss.numerics.blank_blocks import blank_blocks
 from macomss.numerics.symmetric import to_packed
 from tests.support.matrices import low_rank
 
@@ -13,17 +12,15 @@ pytestmark = pytest.mark.filterwarnings("ignore::macomss.MacomssWarning")
 
 
 def test_every_way_of_conditioning_gives_the_textbook_result():
-    random, width = np.random.default_rng(0), 44
+    random, width, own = np.random.default_rng(0), 134, 130
     root = random.normal(size=(width, 2 * width))
     fit = Gaussian(mean=random.normal(size=width), covariance=to_packed(covariance := root @ root.T))
-    places, weights = random.permutation(width)[:40], random.random(400)
-    seen = random.random((400, 40)) > np.repeat([0.1, 0.1, 0.8, 0.1], 100)[:, None]
-    seen[:100, 5:25] = seen[100:200, 22:] = seen[250] = False
-    assert sorted(columns.sum() for _, columns in blank_blocks(seen, fewest_rows=64, fewest_columns=12)) == [
-        18,
-        20,
-    ]
+    places, weights = random.permutation(width)[:own], random.random(400)
+    seen = random.random((400, own)) > np.repeat([0.1, 0.1, 0.8, 0.1], 100)[:, None]
+    seen[:100, 5:70] = seen[100:200, 68:] = seen[250] = False
     z, local = random.normal(size=seen.shape) * seen, fit.at(places)
+    ways = [way if isinstance(way, str) else len(way[0]) for _, way in local._ways(seen, (~seen).sum(axis=1))]
+    assert set(ways) == {own - 65, own - 62, "by observed", "by blanks"}
     (completed, uncertainty), (mean, variance) = local.complete(z, seen, weights), local.leave_out(z, seen)
 
     def given(row, known):
@@ -32,16 +29,16 @@ def test_every_way_of_conditioning_gives_the_textbook_result():
             :, places[known]
         ] @ gain
 
-    summed = np.zeros((40, 40))
+    summed = np.zeros((own, own))
     for row, known in enumerate(seen):
         expected, spread = given(row, known)
         summed += weights[row] * spread[np.ix_(places, places)]
         np.testing.assert_allclose(completed[row], expected[places], atol=1e-8)
         spread = np.diag(spread).copy()
-        for at in np.flatnonzero(known) if row % 25 == 0 else ():
-            alone, wider = given(row, known & (np.arange(40) != at))
+        for at in np.flatnonzero(known) if row % 50 == 0 else ():
+            alone, wider = given(row, known & (np.arange(own) != at))
             expected[places[at]], spread[places[at]] = alone[places[at]], wider[places[at], places[at]]
-        if row % 25 == 0:
+        if row % 50 == 0:
             np.testing.assert_allclose(mean[row], expected + fit.mean, atol=1e-8)
             np.testing.assert_allclose(variance[row], spread, atol=1e-8)
     np.testing.assert_allclose(np.tril(uncertainty), np.tril(summed), atol=1e-6)

@@ -11,7 +11,7 @@ from macomss.model.predictors.schur import Schur
 from macomss.model.within import Features
 from macomss.numerics.arrays import Bools, Floats, Ints, Keys
 from macomss.numerics.kernels.hashing import uniforms
-from macomss.numerics.kernels.picking import pick_apart
+from macomss.numerics.kernels.picking import pick_apart, points_of
 
 
 class Apart(Sampler):
@@ -39,10 +39,10 @@ class Apart(Sampler):
             self._widening = model.calibration.se_factor[setting.pattern][live] ** 2
         self._fit, self._given = fit, fit.at(self._placement.places, setting.pattern)
         self._columns = layout.owner[self._placement.places]
-        self._prior = self._base(
+        base = self._base(
             np.where(self._local[self._owner], self._mean, level), self._variance, self._known & ~self._local
         )
-        self._by_feature = np.ascontiguousarray(self._terms.T)
+        self._points = points_of(self._owner, self._terms.T, base, self._sizes)
 
     def _pick(self, z: Floats, seen: Bools, keys: Keys, shares: Floats, picks: Ints) -> None:
         fit, places, live = self._fit, self._placement.places, self._live
@@ -65,9 +65,7 @@ class Apart(Sampler):
         wanted = np.ones(shares.shape, np.bool_)
         wanted[:, self._columns] = ~seen
         means, variances = np.take(means, live, axis=1) + self._shift, np.ascontiguousarray(variances)
-        pick_apart(
-            means, variances, wanted, self._owner, self._by_feature, self._prior, self._sizes, shares, picks
-        )
+        pick_apart(means, variances, wanted, self._points, shares, picks)
         if isinstance(fit, Schur):
             # Its variances are too rough to weigh a rare code by, but its fill of a binary column is a
             # chance.

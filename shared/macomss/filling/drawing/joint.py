@@ -9,7 +9,9 @@ from macomss.filling.drawing.sampler import Sampler, Setting
 from macomss.model.model import Model
 from macomss.model.within import Within
 from macomss.numerics.arrays import Bools, Floats, Ints, Keys
-from macomss.numerics.kernels.picking import pick_absent, pick_blanks
+from macomss.numerics.kernels.conditioning import group
+from macomss.numerics.kernels.masks import count_blanks, masked_difference
+from macomss.numerics.kernels.picking import Absent, pick_blanks, points_of
 from macomss.numerics.symmetric import from_packed
 
 
@@ -41,40 +43,26 @@ class Joint(Sampler):
             level[here] += moved
             level[others.absent] += moved @ others.regression
         self._given, self._level = fit.at(own), level[own]
-        self._prior = self._base(level, from_packed(fit.covariance), self._known)
-        self._own_terms, self._absent_terms = (
-            np.ascontiguousarray((self._terms - level).T[at]) for at in (own, self._given.absent)
+        base = self._base(level, from_packed(fit.covariance), self._known)
+        self._own_points, self._absent_points = (
+            points_of(self._owner[at], (self._terms - level).T[at], base, self._sizes)
+            for at in (own, self._given.absent)
         )
         self._regression, residual = np.pad(self._given.regression, [(1, 0), (0, 0)]), self._given.residual
         if correction:
             self._regression += correction.means
             residual = correction.spread @ residual @ correction.spread.T
-        self._root = _precision_root(residual)
+        self._absent = Absent(residual, self._absent_points)
 
     def _pick(self, z: Floats, seen: Bools, keys: Keys, shares: Floats, picks: Ints) -> None:
         x, seen = self._features.of(z, seen)
-        x = self._own_blanks((x - self._level) * seen, seen, shares, picks)
-        self._absent(self._regression[0] + x @ self._regression[1:], self._root, shares, picks)
+        x = self._own_blanks(masked_difference(x, self._level[None], seen), seen, shares, picks)
+        self._absent.pick(self._regression[0] + x @ self._regression[1:], shares, picks)
 
     def _own_blanks(self, x: Floats, seen: Bools, shares: Floats, picks: Ints) -> Floats:
-        precision, owner = self._given.precision, self._owner[self._given.places]
-        pick_blanks(
-            x, seen, x @ precision, precision, owner, self._own_terms, self._prior, self._sizes, shares, picks
-        )
+        groups = group(count_blanks(seen))
+        pick_blanks(x, seen, self._given.precision, groups, self._own_points, shares, picks)
         return x
-
-    def _absent(self, means: Floats, root: Floats, shares: Floats, picks: Ints) -> Floats:
-        pick_absent(
-            means,
-            root,
-            self._owner[self._given.absent],
-            self._absent_terms,
-            self._prior,
-            self._sizes,
-            shares,
-            picks,
-        )
-        return means
 
     def correction(self) -> Correction | None:
         own, absent = self._given.regression.shape
@@ -87,13 +75,7 @@ class Joint(Sampler):
             x,
             self._given.regression,
             self._given.residual,
-            lambda means, residual: self._absent(
-                means, _precision_root(residual), random.random(picks.shape), picks
+            lambda means, residual: Absent(residual, self._absent_points).pick(
+                means, random.random(picks.shape), picks
             ),
         )
-
-
-def _precision_root(covariance: Floats) -> Floats:
-    root = np.ascontiguousarray(np.linalg.cholesky(np.linalg.inv(covariance)))
-    np.fill_diagonal(root, 1 / np.diag(root))
-    return root

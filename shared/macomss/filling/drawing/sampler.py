@@ -22,6 +22,7 @@ from macomss.model.model import Model
 from macomss.model.within import Features
 from macomss.numerics.arrays import Bools, Floats, Ints, Keys
 from macomss.numerics.kernels.hashing import uniforms
+from macomss.numerics.kernels.picking import write_picks
 
 
 @dataclass(frozen=True)
@@ -92,9 +93,7 @@ class Sampler(ABC):
         picks = np.full(shares.shape, -1, np.int64)
         self._pick(z, seen, keys, shares, picks)
         known = np.flatnonzero(self._known)
-        cells, picks = table[:, self._targets[known]], picks[:, known]
-        drawn = np.where(picks < 0, np.nan, self._values[picks, known])
-        table[:, self._targets[known]] = np.where(np.isnan(cells), drawn, cells)
+        write_picks(table, known, self._targets[known], np.ascontiguousarray(self._values.T), picks)
 
     @abstractmethod
     def _pick(self, z: Floats, seen: Bools, keys: Keys, shares: Floats, picks: Ints) -> None: ...

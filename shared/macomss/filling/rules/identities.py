@@ -6,7 +6,8 @@ from fractions import Fraction
 import numpy as np
 
 from macomss.numerics.arrays import Bools, Floats, Ints
-from macomss.numerics.kernels.conditioning import complete_rows
+from macomss.numerics.kernels.conditioning import complete_rows, group
+from macomss.numerics.kernels.masks import count_blanks
 from macomss.numerics.symmetric import from_packed, to_packed
 
 EXACT = 1e-5  # of a column's spread; single precision must pass
@@ -52,10 +53,9 @@ def _precision(z: Floats, seen: Bools) -> Floats:
     spectrum, vectors = np.linalg.eigh(z.T @ z / np.maximum(present.T @ present, 10.0))
     precision = np.ascontiguousarray((vectors / (np.maximum(spectrum, 0.0) + 0.03)) @ vectors.T)
     for _ in range(6 * (width <= _WIDEST_REFINED)):
-        x = z.copy()
-        uncertainty = from_packed(
-            to_packed(complete_rows(x, seen, x @ precision, precision, np.ones(len(x))))
-        )
+        x, summed = z.copy(), np.zeros((width, width))
+        complete_rows(x, seen, precision, group(count_blanks(seen)), False, np.ones(len(x)), summed)
+        uncertainty = from_packed(to_packed(summed))
         x -= x.mean(axis=0)
         precision = np.ascontiguousarray(
             np.linalg.inv((x.T @ x + uncertainty) / len(x) + 0.002 * np.eye(width))

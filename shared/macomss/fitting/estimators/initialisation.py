@@ -15,6 +15,7 @@ from macomss.numerics.symmetric import from_packed, leading_eigen, spectrum
 from macomss.statistics.folds import Parts
 from macomss.statistics.products import Pairwise
 
+_CLIFF = 5.0  # the ratio of one eigenvalue to the next
 _FLOOR = 0.02  # the least eigenvalue of a starting covariance
 
 
@@ -27,6 +28,13 @@ class Start:
     loadings: Floats  # places × components, the strongest first
     weight: Floats  # how much say each place had in the components, at most 1
     rank: int  # how many components stand above the noise
+
+    @property
+    def elbow(self) -> int | None:
+        """A somewhat lower rank, if the eigenvalues fall off a cliff after it."""
+        least, values = self.rank // 3, self.values[: self.rank + 1]
+        falls = values[least:-1] / np.maximum(values[least + 1 :], 1e-12)
+        return least + 1 + int(np.argmax(falls)) if falls.max(initial=0.0) > _CLIFF else None
 
 
 def find_start(facts: Facts, parts: Parts | None, seed: int) -> Steps[Start]:

@@ -8,6 +8,7 @@ from pydantic import model_validator
 from macomss.model.predictors.base import pair_products
 from macomss.numerics.arrays import Bools, Floats, Ints
 from macomss.numerics.kernels.conditioning import solve_packed
+from macomss.numerics.kernels.masks import masked_difference, sum_by_row, with_total
 from macomss.numerics.records import Matrix, Vector, require
 from macomss.numerics.symmetric import to_packed
 from macomss.options import Frozen
@@ -47,21 +48,21 @@ class LocalFactor:
     def __init__(self, fit: Factor, places: Ints) -> None:
         self.fit, self.places = fit, places
         products = pair_products(fit.loadings)
-        self._information = products[places] / fit.noise[places, None]
+        self._information = with_total(products[places] / fit.noise[places, None])
         self._gain = fit.loadings[places] / fit.noise[places, None]
         # wᵀCw from packed triangles counts each off-diagonal product twice.
         self._quadratic = products * to_packed(2.0 - np.eye(fit.rank))
 
-    def infer(self, z: Floats, present: Floats) -> tuple[Floats, Floats, Floats]:
-        """The centred rows, and their factors' means and packed covariances. `present` is 0 or 1."""
-        x = z - self.fit.mean[self.places]
-        x *= present
-        factors, covariances = x @ self._gain, present @ self._information
+    def infer(self, z: Floats, seen: Bools) -> tuple[Floats, Floats, Floats]:
+        """The centred rows, and their factors' means and packed covariances."""
+        seen = np.ascontiguousarray(seen)
+        x = masked_difference(np.ascontiguousarray(z), self.fit.mean[None, self.places], seen)
+        factors, covariances = x @ self._gain, sum_by_row(seen, self._information)
         solve_packed(covariances, factors)
-        return x, factors, covariances
+        return x, factors, covariances[:, : self._quadratic.shape[1]]
 
     def fill(self, z: Floats, seen: Bools, *, variance: bool) -> tuple[Floats, Floats | None]:
-        _, factors, covariances = self.infer(z, seen.astype(np.float64))
+        _, factors, covariances = self.infer(z, seen)
         mean = factors @ self.fit.loadings.T
         mean += self.fit.mean
         return mean, covariances @ self._quadratic.T + self.fit.noise if variance else None

@@ -10,13 +10,16 @@ from scipy.linalg import cho_factor, cho_solve
 
 from macomss.numerics.arrays import Bools, Floats, Ints
 from macomss.numerics.blank_blocks import blank_blocks
-from macomss.numerics.kernels.conditioning import complete_rows, complete_with_spread
+from macomss.numerics.kernels.conditioning import complete_rows, complete_with_spread, group
+from macomss.numerics.kernels.lanes import padded
+from macomss.numerics.kernels.masks import count_blanks, masked_difference
 from macomss.numerics.records import Vector, require
 from macomss.numerics.symmetric import from_packed, packed_size, to_packed
 from macomss.options import Frozen
 
-_FEW_BLANKS = 12
-_BLOCKS_KEPT = 16
+# With fewer blanks, a shorter way takes longer to find than it saves.
+_BLANKS_FOR_SWAP, _BLANKS_FOR_BLOCK = 24, 64
+_BLOCK_ROWS, _BLOCKS_KEPT = 64, 16
 
 # How some rows are conditioned: on their blanks, on their observed cells, or without a block of the table's
 # places.
@@ -58,71 +61,81 @@ class LocalGaussian:
         self.residual = (
             self.covariance[np.ix_(self.absent, self.absent)] - own[:, self.absent].T @ self.regression
         )
-        self._probes = np.hstack([self.precision, self.regression])
+        self._own_mean, self._probes = (
+            fit.mean[None, places],
+            padded(np.hstack([self.precision, self.regression])),
+        )
         self._order = np.argsort(np.concatenate([places, self.absent]))
+
+    def moved(self, shift: Floats) -> "LocalGaussian":
+        """With this added to the means of the table's places."""
+        mean = self.mean.copy()
+        mean[self.places] += shift
+        return LocalGaussian(self._fit.model_copy(update={"mean": mean}), self.places)
 
     def complete(self, z: Floats, seen: Bools, weights: Floats) -> tuple[Floats, Floats]:
         """Centred rows with conditional means at the blanks, and their weighted covariance's lower half."""
-        x, uncertainty = (z - self.mean[self.places]) * seen, np.zeros(self.precision.shape)
-        for rows, way in self._ways(seen):
-            own, known, weight = x[rows], seen[rows], weights[rows]
+        x, uncertainty, blanks = self._centred(z, seen), np.zeros(self.precision.shape), count_blanks(seen)
+        for rows, way in self._ways(seen, blanks):
             if way == "by blanks":
-                uncertainty += complete_rows(own, known, own @ self.precision, self.precision, weight)
+                complete_rows(x, seen, self.precision, group(blanks, rows), False, weights, uncertainty)
             elif way == "by observed":
-                # The same kernel, with the roles of blank and observed, and of precision and covariance,
-                # swapped.
-                gains, covariance = np.zeros(own.shape), self._own_covariance
-                inverses = from_packed(to_packed(complete_rows(gains, ~known, own, covariance, weight)))
-                own = np.where(known, own, -gains @ covariance)
-                uncertainty += (
-                    (weight.sum() * covariance - covariance @ inverses @ covariance) if weight.any() else 0.0
-                )
+                x[rows] = self._complete_by_observed(x[rows], seen[rows], weights[rows], uncertainty)
             else:
-                at, block = way
-                rest, spread = block.complete(
-                    np.take(own, at, axis=1) + block.mean[block.places], np.take(known, at, axis=1), weight
-                )
-                lacking = np.setdiff1d(np.arange(len(self.places)), at)
-                regression, residual = block.of(self.places[lacking])
-                own = np.take(
-                    np.hstack([rest, rest @ regression]),
-                    order := np.argsort(np.concatenate([at, lacking])),
-                    axis=1,
-                )
-                across = (spread := from_packed(to_packed(spread))) @ regression
-                whole = np.block(
-                    [[spread, across], [across.T, regression.T @ across + weight.sum() * residual]]
-                )
-                uncertainty += whole[np.ix_(order, order)]
-            x[rows] = own
+                x[rows] = self._complete_block(*way, z[rows], seen[rows], weights[rows], uncertainty)
         return x, uncertainty
+
+    def _centred(self, z: Floats, seen: Bools) -> Floats:
+        return masked_difference(np.ascontiguousarray(z), self._own_mean, np.ascontiguousarray(seen))
+
+    def _complete_by_observed(self, x: Floats, seen: Bools, weights: Floats, uncertainty: Floats) -> Floats:
+        """The same kernel, with blank and observed swapped, and the covariance for the precision."""
+        gains, blank, covariance, summed = x.copy(), ~seen, self._own_covariance, np.zeros(uncertainty.shape)
+        complete_rows(gains, blank, covariance, group(count_blanks(blank)), True, weights, summed)
+        if weights.any():
+            uncertainty += (
+                weights.sum() * covariance - covariance @ from_packed(to_packed(summed)) @ covariance
+            )
+        return np.where(seen, x, -gains @ covariance)
+
+    def _complete_block(
+        self, at: Ints, block: "LocalGaussian", z: Floats, seen: Bools, weights: Floats, uncertainty: Floats
+    ) -> Floats:
+        """For rows that have nothing but at the positions `at`, which are the `block`'s."""
+        rest, spread = block.complete(np.take(z, at, axis=1), np.take(seen, at, axis=1), weights)
+        lacking = np.setdiff1d(np.arange(len(self.places)), at)
+        order, (regression, residual) = (
+            np.argsort(np.concatenate([at, lacking])),
+            block.of(self.places[lacking]),
+        )
+        across = (spread := from_packed(to_packed(spread))) @ regression
+        whole = np.block([[spread, across], [across.T, regression.T @ across + weights.sum() * residual]])
+        uncertainty += whole[np.ix_(order, order)]
+        return np.take(np.hstack([rest, rest @ regression]), order, axis=1)
 
     def of(self, absent: Ints) -> tuple[Floats, Floats]:
         """The regression of some of the absent places, and its residual covariance."""
         at = np.searchsorted(self.absent, absent)
         return self.regression[:, at], self.residual[np.ix_(at, at)]
 
-    def _ways(self, seen: Bools) -> Iterator[tuple[Ints | slice, Way]]:
+    def _ways(self, seen: Bools, blanks: Ints) -> Iterator[tuple[Ints, Way]]:
         """A row's cost is the cube of its blanks, so rows with many take a shorter way to the same result."""
-        width = len(self.places)
-        blanks = width - np.count_nonzero(seen, axis=1)
-        if width < _FEW_BLANKS or np.count_nonzero(blanks >= _FEW_BLANKS) < 4:
-            yield slice(None), "by blanks"
+        if np.count_nonzero(blanks >= _BLANKS_FOR_SWAP) < 4:
+            yield np.arange(len(seen)), "by blanks"
             return
         left = np.ones(len(seen), np.bool_)
-        for rows, columns in (
-            blank_blocks(seen, fewest_rows=64, fewest_columns=_FEW_BLANKS) if self._looks_for_blocks else ()
-        ):
+        look = self._looks_for_blocks and np.count_nonzero(blanks >= _BLANKS_FOR_BLOCK) >= _BLOCK_ROWS
+        for rows, columns in blank_blocks(seen, fewest_rows=_BLOCK_ROWS, fewest_columns=32) if look else ():
             at, left[rows] = np.flatnonzero(~columns), False
             if (block := self._blocks.get(at.tobytes())) is None:
                 block = LocalGaussian(self._fit, self.places[at], looks_for_blocks=False)
                 self._blocks = dict([*self._blocks.items(), (at.tobytes(), block)][-_BLOCKS_KEPT:])
             yield rows, (at, block)
-        sparse = 2 * blanks > width + 4
+        sparse = (blanks >= _BLANKS_FOR_SWAP) & (2 * blanks > len(self.places) + 12)
         if (rows := np.flatnonzero(left & sparse)).size:
             yield rows, "by observed"
         if (rows := np.flatnonzero(left & ~sparse)).size:
-            yield slice(None) if len(rows) == len(seen) else rows, "by blanks"
+            yield rows, "by blanks"
 
     @cached_property
     def _own_covariance(self) -> Floats:
@@ -136,23 +149,25 @@ class LocalGaussian:
 
     def leave_out(self, z: Floats, seen: Bools) -> tuple[Floats, Floats]:
         mean, variance = np.empty((2, len(z), len(self.mean)))
-        for rows, way in self._ways(seen):
-            if isinstance(way, str):
-                found = (self._by_blanks if way == "by blanks" else self._by_observed)(z[rows], seen[rows])
-            else:
+        for rows, way in self._ways(seen, count_blanks(seen)):
+            if not isinstance(way, str):
                 found = way[1].leave_out(
                     np.take(z[rows], way[0], axis=1), np.take(seen[rows], way[0], axis=1)
                 )
-            if isinstance(rows, slice):
-                return found
+            elif way == "by observed":
+                found = self._by_observed(z[rows], seen[rows])
+            elif len(rows) < len(z):
+                found = self._by_blanks(z[rows], seen[rows])
+            else:
+                return self._by_blanks(z, seen)
             mean[rows], variance[rows] = found
         return mean, variance
 
     def _by_observed(self, z: Floats, seen: Bools) -> tuple[Floats, Floats]:
         own, order = len(self.places), np.concatenate([self.places, self.absent])
-        x, gains = (z - self.mean[self.places]) * seen, np.zeros(z.shape)
-        probes = np.ascontiguousarray(self.covariance[np.ix_(self.places, order)])
-        explained = complete_with_spread(gains, ~seen, x, self._own_covariance, probes)
+        x, probes = self._centred(z, seen), self.covariance[np.ix_(self.places, order)]
+        explained = _spread(gains := x.copy(), ~seen, self._own_covariance, padded(probes), pulled=True)
+        explained = explained[:, : len(order)]
         mean, prior = -gains @ probes, np.diag(self.covariance)[order]
         variance, alone = (
             np.maximum(prior - explained, 1e-12 * prior),
@@ -164,9 +179,9 @@ class LocalGaussian:
 
     def _by_blanks(self, z: Floats, seen: Bools) -> tuple[Floats, Floats]:
         own = len(self.places)
-        x = (z - self.mean[self.places]) * seen
-        spread = complete_with_spread(x, seen, x @ self.precision, self.precision, self._probes)
-        mean = x @ self._probes
+        x = self._centred(z, seen)
+        spread = _spread(x, seen, self.precision, self._probes, pulled=False)[:, : len(self.mean)]
+        mean = x @ self._probes[:, : len(self.mean)]
         # An observed cell's precision given the row's other observed cells is a Schur complement.
         diagonal = np.diag(self.precision)
         alone = 1.0 / np.maximum(diagonal - spread[:, :own], 1e-9 * diagonal)
@@ -174,3 +189,9 @@ class LocalGaussian:
         np.copyto(spread[:, :own], alone, where=seen)
         spread[:, own:] += np.maximum(np.diag(self.residual), 1e-12)
         return np.take(mean, self._order, axis=1) + self.mean, np.take(spread, self._order, axis=1)
+
+
+def _spread(x: Floats, seen: Bools, precision: Floats, probes: Floats, *, pulled: bool) -> Floats:
+    spread = np.zeros((len(x), probes.shape[1]))
+    complete_with_spread(x, seen, precision, group(count_blanks(seen)), pulled, probes, spread)
+    return spread

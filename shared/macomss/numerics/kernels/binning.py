@@ -3,27 +3,34 @@
 import numpy as np
 
 from macomss.numerics.arrays import Bools, Floats, Ints
-from macomss.numerics.kernels.jit import kernel
+from macomss.numerics.kernels.jit import plain_kernel
+from macomss.numerics.kernels.lanes import LANES, count_up_to, load, padded
 
 DIGIT_CLASSES = 6  # 0 to 4 decimals, or more
 
 
-@kernel
-def find_bins(values: Floats, edges: Floats, sizes: Ints) -> Ints:
-    """How many of its column's ascending edges each cell has reached: from 0 to the column's size."""
-    bins, starts = np.empty(values.shape, np.int64), np.cumsum(sizes) - sizes
-    for i in range(len(values)):
-        for j in range(len(sizes)):
-            x, base, left = values[i, j], starts[j], sizes[j]
-            while left > 1:
-                half = left >> 1
-                base += half * (edges[base + half - 1] <= x)
-                left -= half
-            bins[i, j] = base - starts[j] + (edges[base] <= x)
+def by_column(edges: Floats, sizes: Ints) -> Floats:
+    """A row for each column's edges, which come one column after another."""
+    rows = np.full((len(sizes), sizes.max(initial=0)), np.nan)
+    rows[np.arange(rows.shape[1]) < sizes[:, None]] = edges
+    return padded(rows, np.nan)
+
+
+@plain_kernel
+def find_bins(values: Floats, edges: Floats, starts: Ints) -> Ints:
+    """How many of its column's edges each cell has reached, counted on from that column's start."""
+    bins = np.empty(values.shape, np.int64)
+    for first in range(0, len(values), 64):  # so that a column's edges stay in the nearest cache
+        for j in range(len(starts)):
+            for i in range(first, min(first + 64, len(values))):
+                reached, x = starts[j], values[np.uint64(i), j]
+                for at in range(0, edges.shape[1], LANES):
+                    reached += count_up_to(load(edges, (j, at)), x)
+                bins[np.uint64(i), j] = reached
     return bins
 
 
-@kernel
+@plain_kernel
 def digit_classes(values: Floats) -> Ints:
     """The decimals that each cell needs, or the last class. A single-precision number's error is forgiven."""
     classes = np.empty(values.shape, np.int64)
@@ -36,7 +43,7 @@ def digit_classes(values: Floats) -> Ints:
     return classes
 
 
-@kernel
+@plain_kernel
 def add_to_bins(values: Floats, z: Floats, seen: Bools, low: Floats, step: Floats, bins: int) -> Floats:
     """Counts and sums, as 2 × bins × columns. The last bin is for zeros."""
     out = np.zeros((values.shape[1], bins, 2))
@@ -51,7 +58,7 @@ def add_to_bins(values: Floats, z: Floats, seen: Bools, low: Floats, step: Float
     return out.T
 
 
-@kernel
+@plain_kernel
 def pool_bins(binned: Floats, fewest: int) -> Floats:
     """Join runs of small bins until each has `fewest` cells. A bin that is large enough keeps its mean."""
     out = np.zeros(binned.shape)
@@ -77,7 +84,7 @@ def pool_bins(binned: Floats, fewest: int) -> Floats:
     return out
 
 
-@kernel
+@plain_kernel
 def thin(ordered: Floats, most: int) -> tuple[Floats, Floats]:
     """At most `most` of each sorted row's values, and how many cells each stands for. NaN comes last.
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from macomss.numerics.arrays import Bools, Floats, Ints
-from macomss.numerics.kernels.jit import kernel
+from macomss.numerics.kernels.jit import kernel, plain_kernel, step
 
 TINY = 1e-14  # a smaller magnitude is what rounding leaves of a zero
 _MOST_BITS = 70.0  # so that one cell of 1e300 cannot set a column's unit
@@ -30,7 +30,7 @@ def has_infinity(values: Floats) -> bool:
     return found > 0
 
 
-@kernel
+@step
 def _record(found: Floats, counts: Ints, sizes: Ints, column: int, x: float, times: int) -> None:
     place = 0
     while place < min(sizes[column], len(found)) and found[place] != x:
@@ -41,7 +41,7 @@ def _record(found: Floats, counts: Ints, sizes: Ints, column: int, x: float, tim
         counts[place] += times
 
 
-@kernel
+@plain_kernel
 def count_values(values: Floats, most: int) -> tuple[Floats, Ints, Ints]:
     """Each column's distinct values, their counts, and how many there are: most + 1 if there are too many."""
     width = values.shape[1]
@@ -82,7 +82,7 @@ def count_oddities(values: Floats, floor: Floats, ceiling: Floats) -> tuple[int,
     return blank, beyond
 
 
-@kernel
+@step
 def _bits(high_word: np.int32) -> float:
     """log2 of a magnitude to within 0.09, read off its exponent and mantissa: far cheaper than a log."""
     bits = float(np.int32(high_word & 0x7FFFFFFF)) / 2.0**20 - 1023.0
@@ -190,7 +190,7 @@ def count_pairs(seen: Bools) -> Floats:
     return counts
 
 
-@kernel
+@plain_kernel
 def never_above(columns: Floats, found: Bools) -> Bools:
     """In place: of the pairs that are marked, keep those whose first is at most their second in every row."""
     for a in range(len(columns)):

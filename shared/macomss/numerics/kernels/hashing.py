@@ -3,10 +3,10 @@
 import numpy as np
 
 from macomss.numerics.arrays import Floats, Keys
-from macomss.numerics.kernels.jit import kernel
+from macomss.numerics.kernels.jit import kernel, step
 
 
-@kernel
+@step
 def _mix(x: np.uint64) -> np.uint64:
     x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)

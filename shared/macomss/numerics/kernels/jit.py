@@ -1,23 +1,42 @@
 """The one way in which kernels are compiled."""
 
+import gc
 import hashlib
 import os
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core import caching
 from numba.core.compiler_lock import global_compiler_lock
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Flag = bool | np.bool_  # pass a constant as NumPy's, or numba compiles the step again for that value
 
 _numba_caching: Any = caching
+_config: Any = numba.config
 _LONGEST_WAIT = 30.0
 # Agents need POSIX anyway. Elsewhere a lock can be a mere file, which outlives its holder.
 _HAS_LOCKS = hasattr(os, "fork")
 _DIGEST_BYTES = hashlib.sha256().digest_size
+# Sums may be reordered, which lets them vectorise; NaN keeps its meaning, since it marks a blank.
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "fastmath": {"reassoc", "contract"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
+
+
+@cache
+def _sources_digest() -> bytes:
+    """A kernel holds the steps that it calls from other files, whose changes numba would not notice."""
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).digest()
 
 
 class _CheckedFile(_numba_caching.IndexDataCacheFile):  # type: ignore[misc]
@@ -38,7 +57,7 @@ class _Cache(_numba_caching.FunctionCache):  # type: ignore[misc]
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        stamp = self._impl.locator.get_source_stamp()
+        stamp = self._impl.locator.get_source_stamp(), _sources_digest()
         self._cache_file = _CheckedFile(self.cache_path, self._impl.filename_base, stamp)
 
     def load_overload(self, signature: object, context: object) -> Any:
@@ -56,36 +75,54 @@ class _Cache(_numba_caching.FunctionCache):  # type: ignore[misc]
             super().save_overload(signature, compiled)
 
 
-def _one_at_a_time(compile: Callable[[Any], Any], lock: Path) -> Callable[[Any], Any]:
-    """Agents that start together would each compile the kernel. Now one does, and the rest load its
-    result."""
+@contextmanager
+def _one_at_a_time(lock: Path | None) -> Iterator[None]:
+    """Of agents that start together, one compiles a kernel and the rest load its result."""
+    with global_compiler_lock, ExitStack() as stack:
+        if lock and _HAS_LOCKS:
+            from filelock import FileLock
 
-    def locked(signature: Any) -> Any:
-        if not _HAS_LOCKS:
-            return compile(signature)
-        from filelock import FileLock
-
-        with global_compiler_lock, ExitStack() as stack:
             with suppress(OSError, NotImplementedError):  # a time-out too
                 stack.enter_context(FileLock(lock, timeout=_LONGEST_WAIT, poll_interval=0.02))
-            return compile(signature)
-
-    return locked
+        yield
 
 
-def kernel(function: Function) -> Function:
+@contextmanager
+def _without_waste(*, vectorise: bool) -> Iterator[None]:
+    """Collecting garbage takes an eighth of a compilation, and vectorising loops up to half."""
+    collecting, vectorising = gc.isenabled(), _config.LOOP_VECTORIZE
+    gc.disable()
+    _config.LOOP_VECTORIZE = vectorising and vectorise
+    try:
+        yield
+    finally:
+        _config.LOOP_VECTORIZE = vectorising
+        if collecting:
+            gc.enable()
+
+
+def step(function: Function) -> Function:
+    """A part of kernels, which allocates nothing. Python cannot call it."""
+    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "_nrt": False}
+    return cast(Function, numba.njit(**options)(function))
+
+
+def kernel(function: Function, *, vectorise: bool = True) -> Function:
     """Compile on first use, without the GIL, and keep the machine code if there is a folder to keep it in."""
-    # Sums may be reordered, which lets them vectorise; NaN keeps its meaning, since it marks a blank.
-    options: dict[str, Any] = {
-        "nogil": True,
-        "fastmath": {"reassoc", "contract"},
-        "error_model": "numpy",
-        "no_cfunc_wrapper": True,
-    }
-    compiled: Any = numba.njit(**options)(function)
+    compiled: Any = numba.njit(**_OPTIONS)(function)
+    compile, lock = compiled.compile, None
     with suppress(RuntimeError):
         compiled._cache = _Cache(function)
-        compiled.compile = _one_at_a_time(
-            compiled.compile, Path(compiled._cache.cache_path, function.__name__ + ".lock")
-        )
+        lock = Path(compiled._cache.cache_path, function.__name__ + ".lock")
+
+    def compile_once(signature: Any) -> Any:
+        with _one_at_a_time(lock), _without_waste(vectorise=vectorise):
+            return compile(signature)
+
+    compiled.compile = compile_once
     return cast(Function, compiled)
+
+
+def plain_kernel(function: Function) -> Function:
+    """For one whose loops gain nothing by being vectorised, such as one that works in lanes."""
+    return kernel(function, vectorise=False)

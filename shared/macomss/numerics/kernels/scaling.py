@@ -3,7 +3,7 @@
 import numpy as np
 
 from macomss.numerics.arrays import Bools, Floats, Ints
-from macomss.numerics.kernels.jit import kernel
+from macomss.numerics.kernels.jit import kernel, plain_kernel
 
 _LOGS = np.log(1.0 + np.arange(64.0))
 
@@ -17,7 +17,7 @@ def standardise(
     return z, seen
 
 
-@kernel
+@plain_kernel
 def _logged(offset: Floats) -> Ints:
     places, count = np.zeros(len(offset) + 1, np.int64), 0
     for j in range(len(offset)):

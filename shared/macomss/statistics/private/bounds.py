@@ -40,7 +40,8 @@ def sum_less_projections(
     """
     rows = _finite(rows)
     weights = _shortened(np.sqrt((_lengths(rows) ** 4 + rows.shape[1]) / 2), weights, bound)
-    return _packed(rows.T @ (rows * weights[:, None]) - projections(weights))
+    rows = rows * np.sqrt(weights)[:, None]
+    return _packed(rows.T @ rows - projections(weights))
 
 
 def sum_products(left: Floats, right: Floats, weights: Floats, bound: float) -> Floats:
@@ -57,7 +58,7 @@ def _packed(gram: Floats) -> Floats:
 
 
 def _finite(rows: Floats) -> Floats:
-    return rows if np.abs(rows).max(initial=0.0) < _LARGEST else np.where(np.abs(rows) < _LARGEST, rows, 0.0)
+    return rows if np.vdot(rows, rows) < _LARGEST**2 else np.where(np.abs(rows) < _LARGEST, rows, 0.0)
 
 
 def _lengths(rows: Floats) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 
 from macomss.columns.layout import Layout
 from macomss.numerics.arrays import Floats, Ints, Sums
-from macomss.numerics.kernels.binning import DIGIT_CLASSES, digit_classes, find_bins
+from macomss.numerics.kernels.binning import DIGIT_CLASSES, by_column, digit_classes, find_bins
 from macomss.numerics.records import Indices, Vector, are_places, require
 from macomss.statistics.private.bounds import sum_bins
 from macomss.statistics.private.question import LocalSum, NoisyQuestion, Place
@@ -60,13 +60,13 @@ class NoisyHistograms(NoisyQuestion):
         )
         edges, starts = self.edges[np.repeat(own, self.sizes)], np.cumsum(widths) - widths
         first = np.searchsorted(place.places, layout.first[columns])
-        levels = np.bincount(layout.owner)[columns]
+        levels, rows = np.bincount(layout.owner)[columns], by_column(edges, sizes)
 
         def add_up(numbers: Floats, weights: Floats, bound: float) -> Floats:
             values = np.take(numbers, first, axis=1)
             for at in np.flatnonzero(levels > 1):
                 values[:, at] = numbers[:, first[at] : first[at] + levels[at]] @ np.arange(levels[at])
-            bins, added = find_bins(values, edges, sizes) + starts, heights * ~np.isnan(values)
+            bins, added = find_bins(values, rows, starts), heights * ~np.isnan(values)
             if digits:
                 bins = np.hstack([bins, digit_classes(values) + starts + sizes + 1])
                 added = np.hstack([added, DIGITS_HEIGHT * added])
