@@ -21,7 +21,7 @@ from macomss_coordinator.store.database import Database
 
 log = logging.getLogger(__name__)
 
-_CHORE_SECONDS = 30.0
+CHORE_SECONDS = 30.0
 
 
 class Coordinator:
@@ -53,21 +53,23 @@ class Coordinator:
             lambda: sum(seen.is_online for seen in list(sightings.values()))
         )
         self._closing = threading.Event()
-        self._clerk = threading.Thread(target=self._do_chores, name="chores", daemon=True)
-        self._clerk.start()
+        self._chores = threading.Thread(target=self._do_chores, name="chores", daemon=True)
+        self._chores.start()
         self.engine.resume()
 
     def close(self) -> None:
         self.engine.close()
         self._closing.set()
-        self._clerk.join()
+        self._chores.join()
         self.database.close()
 
     def _do_chores(self) -> None:
         closing = False
         while not closing:
-            closing = self._closing.wait(_CHORE_SECONDS)
+            closing = self._closing.wait(CHORE_SECONDS)
             self.uploads.drop_abandoned()
+            if not self.database.is_scrubbed:
+                self.database.scrub()
             try:
                 self.sites.save_sightings()
             except StorageError as error:

@@ -54,9 +54,9 @@ class Engine:
         with suppress(StoppedError):
             with self._database.write() as session:
                 persistence.save_ending(session, live, ending, actor)
+            self._metrics.runs.labels(ending.state).inc()
             if live.spec.epsilon is None:
                 self._database.scrub()
-            self._metrics.runs.labels(ending.state).inc()
             if ending.cause:
                 log.warning("run ended early", extra={"run": live.id, "cause": ending.cause})
         live.stop()

@@ -1,7 +1,6 @@
 """Connections and transactions, alike on SQLite and PostgreSQL."""
 
 import logging
-import sqlite3
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
@@ -12,20 +11,29 @@ from alembic import command
 from alembic.config import Config
 from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
-from sqlalchemy import URL, Connection, Engine, create_engine, event, make_url, text
-from sqlalchemy.exc import ArgumentError, DatabaseError, IntegrityError, InterfaceError, InvalidRequestError
+from sqlalchemy import URL, Connection, Engine, make_url, text
+from sqlalchemy.exc import (
+    ArgumentError,
+    DatabaseError,
+    IntegrityError,
+    InterfaceError,
+    InvalidRequestError,
+    SQLAlchemyError,
+)
 from sqlalchemy.exc import TimeoutError as PoolTimeoutError
 from sqlalchemy.orm import Session
 
 from macomss.errors import FormatError, InputError, MissingExtraError
-from macomss.protocol.secure.files import StorageError, locked, private_folder, storing
+from macomss.protocol.secure.files import StorageError, locked
 from macomss.protocol.wire.fields import plain
+from macomss_coordinator.store import sqlite
 
 if TYPE_CHECKING:  # it needs the postgres extra
     from macomss_coordinator.store.postgres import AdvisoryLock
 
 log = logging.getLogger(__name__)
 
+SCRUB_WAIT_SECONDS = 3.0  # for readers to finish. Every write waits meanwhile
 TAKEN = (
     "Another coordinator is serving from this database. Stop it first, or give each a database of its own."
 )
@@ -45,6 +53,7 @@ class Database:
         self._writer = threading.Lock()
         self._held, self._on_displaced, self.displaced = ExitStack(), on_displaced, False
         self._advisory_lock: AdvisoryLock | None = None
+        self.is_scrubbed = False
         try:
             self._claim()
             with (
@@ -52,8 +61,8 @@ class Database:
                 self.engine.begin() as connection,
                 self._upkeep(connection.connection.driver_connection),
             ):
-                migrated = _migrate(connection)
-            self.scrub(wholly=migrated)
+                self._migrated = _migrate(connection)
+            self.scrub()
         except BaseException:
             self.close()
             raise
@@ -71,24 +80,17 @@ class Database:
             yield session
             session.commit()
 
-    def scrub(self, *, wholly: bool = False) -> None:
-        """Deleted totals linger in SQLite's log and free pages, and in PostgreSQL's dead rows. Clear them."""
-        sqlite = self.engine.dialect.name == "sqlite"
-        statements = (
-            ["VACUUM"] * wholly + ["PRAGMA wal_checkpoint(TRUNCATE)"] if sqlite else ["VACUUM FULL rounds"]
-        )
-        with self._writer, _translated(), closing(self.engine.raw_connection()) as connection:
-            driver: Any = connection.driver_connection
+    def scrub(self) -> None:
+        """Clear deleted totals from the files. A backup or an outage can leave `is_scrubbed` false."""
+        with self._writer:
             try:
-                if not sqlite:
-                    driver.autocommit = True
-                with self._upkeep(driver):
-                    for statement in statements:
-                        driver.execute(statement).close()
-            except self.engine.dialect.loaded_dbapi.Error as error:
-                log.warning("deleted totals cannot be cleared yet", extra={"cause": plain(str(error))[:200]})
-            finally:
-                connection.invalidate()  # its mode has changed
+                self.is_scrubbed, cause = self._try_scrub(), "an older transaction can still see them"
+            except (self.engine.dialect.loaded_dbapi.Error, SQLAlchemyError) as error:
+                self.is_scrubbed, cause = False, plain(str(error))[:200]
+            if self.is_scrubbed:
+                self._migrated = False
+            else:
+                log.warning("deleted totals cannot be cleared yet", extra={"cause": cause})
 
     def ping(self) -> None:
         self._confirm_claim()
@@ -98,6 +100,18 @@ class Database:
     def close(self) -> None:
         self.engine.dispose()
         self._held.close()
+
+    def _try_scrub(self) -> bool:
+        with closing(self.engine.raw_connection()) as connection:
+            driver: Any = connection.driver_connection
+            try:
+                if self.engine.dialect.name == "sqlite":
+                    return sqlite.scrub(driver, wait=SCRUB_WAIT_SECONDS, free_pages=self._migrated)
+                from macomss_coordinator.store import postgres
+
+                return postgres.scrub(driver, wait=SCRUB_WAIT_SECONDS)
+            finally:
+                connection.invalidate()  # its settings have changed
 
     def _claim(self) -> None:
         if self.engine.dialect.name == "sqlite":
@@ -142,9 +156,7 @@ def _translated() -> Iterator[None]:
     except (DatabaseError, InterfaceError, PoolTimeoutError) as error:
         raise _unusable(getattr(error, "orig", "no connection is free")) from None
     except InvalidRequestError as error:
-        if (
-            str(error) != "This connection is closed"
-        ):  # the pool's words when new connections fail its ping too
+        if str(error) != "This connection is closed":  # the pool's words when new ones fail its ping too
             raise
         raise _unusable("it does not answer") from None
 
@@ -172,28 +184,7 @@ def _engine(address: str) -> Engine:
         raise InputError(
             "The database's URL is not usable. Write sqlite:///FILE or postgresql://USER@HOST/NAME."
         )
-    path = Path(url.database or "")
-    private_folder(path.parent)
-    with storing(path):
-        if not path.exists():
-            path.touch(mode=0o600)  # SQLite gives its journal the same mode
-    engine = create_engine(url, hide_parameters=True, connect_args={"timeout": 30})
-    event.listen(engine, "connect", _prepare_sqlite)
-    event.listen(engine, "begin", lambda connection: connection.exec_driver_sql("BEGIN"))
-    return engine
-
-
-def _prepare_sqlite(connection: sqlite3.Connection, _: object) -> None:
-    # Left to itself, the driver opens no transaction for a SELECT or a migration.
-    connection.isolation_level = None
-    for pragma in (
-        "page_size = 32768",
-        "journal_mode = WAL",
-        "synchronous = FULL",
-        "foreign_keys = ON",
-        "secure_delete = ON",
-    ):
-        connection.execute(f"PRAGMA {pragma}")
+    return sqlite.sqlite_engine(url)
 
 
 def _migrate(connection: Connection) -> bool:

@@ -75,6 +75,26 @@ def postgres_engine(url: URL) -> Engine:
     return engine
 
 
+def scrub(connection: Any, *, wait: float) -> bool:
+    """Rewrite the rounds without their dead rows. False if an older transaction can still see some.
+
+    It gives up after `wait` seconds on a lock, such as the one that pg_dump holds to its end.
+    """
+    connection.autocommit = True
+    with patience(connection, UPKEEP_SECONDS):
+        connection.execute("SELECT set_config('lock_timeout', %s, false)", (f"{wait}s",))
+        # Or autovacuum's ANALYZE would copy short totals into pg_statistic.
+        connection.execute("ALTER TABLE rounds ALTER total SET STATISTICS 0")
+        connection.execute("VACUUM FULL rounds")
+        # The new index counts every row that was copied, dead ones included.
+        (kept_dead,) = connection.execute(
+            "SELECT reltuples > (SELECT count(*) FROM rounds) "
+            "FROM pg_class JOIN pg_index ON oid = indexrelid "
+            "WHERE indrelid = 'rounds'::regclass AND indisprimary"
+        ).fetchone()
+    return not kept_dead
+
+
 class AdvisoryLock:
     """Held by a connection of its own, so the server drops it when the coordinator dies."""
 
