@@ -148,18 +148,18 @@ class LiveRun:
 
     def patiently(self, attempt: Callable[[], Result]) -> Result:
         """A full disk or an absent database holds the run up, and costs it nothing."""
-        while True:
+        while not self.stopped.is_set():
             try:
                 result = attempt()
             except StorageError as error:
                 if self.trouble != str(error):
                     log.error("the run cannot be stored", extra={"run": self.id, "cause": str(error)})
                 self.trouble = str(error)
-                if self.stopped.wait(1.0):
-                    raise StoppedError from None
+                self.stopped.wait(1.0)
             else:
                 self.trouble = None
                 return result
+        raise StoppedError
 
     def stop(self) -> None:
         with self.changed:
