@@ -62,7 +62,7 @@ def processes(place):
 
 
 def assert_nothing_is_left(place):
-    eventually(lambda: not processes(place), seconds=10)
+    eventually(lambda: not processes(place))
     assert list(Path(place["env"]["TMPDIR"]).iterdir()) == []
 
 
@@ -89,15 +89,11 @@ def test_it_ends_with_odds_ratios_beside_the_truth_and_beside_dropping_columns(p
     assert all(abs(ours[term] - math.log(float(truth))) < 4.5 * se[term] for term, truth, _ in rows)
 
 
-def test_again_in_the_same_folder_it_serves_the_dashboard_until_ctrl_c(place, first):
+def test_again_in_the_same_folder_it_serves_the_dashboard_until_ctrl_c(place, first, interruptible):
     table = place["cwd"] / "macomss-demo/completed/community.csv"
     before = pl.read_csv(table).shape  # its fills differ, since the noise has no seed
     table.write_text("stale")
-    # A shell that starts the tests in the background makes them, and so their children, ignore Ctrl-C.
-    code = "import signal as s; s.signal(s.SIGINT, s.default_int_handler); import macomss_cli.__main__"
-    with subprocess.Popen(
-        [sys.executable, "-c", code, "demo"], stdout=subprocess.PIPE, text=True, **place
-    ) as demo:
+    with subprocess.Popen([*interruptible, "demo"], stdout=subprocess.PIPE, text=True, **place) as demo:
         try:
             url, token = (
                 next(line for line in demo.stdout if line.startswith("  http"))

@@ -17,7 +17,8 @@ def test_a_log_gets_one_line_a_stage(capsys):
     assert capsys.readouterr().err.splitlines() == ["Reading [bold]north ", "Fitting"]
 
 
-def test_an_early_failure_leaves_the_log_to_its_error(capsys):
+def test_an_early_failure_leaves_the_log_to_its_error(capsys, monkeypatch):
+    monkeypatch.setattr("macomss_cli.terminal.progress._QUIET_SECONDS", 600)
     with pytest.raises(ValueError, match="bad file"), working() as say:
         say("Reading north")
         raise ValueError("bad file")

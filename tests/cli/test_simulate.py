@@ -5,7 +5,6 @@ import json
 import os
 import signal
 import subprocess
-import sys
 import tempfile
 from pathlib import Path
 from types import SimpleNamespace
@@ -95,8 +94,8 @@ def test_bad_input_gives_one_line_and_leaves_nothing(tmp_path, scratch, files, c
 @pytest.mark.parametrize(
     "number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL], ids=lambda number: number.name
 )
-def test_no_child_and_no_state_outlives_it(tmp_path, scratch, files, number):
-    command = [sys.executable, "-m", "macomss_cli", "simulate", *files, "--out", tmp_path / "out"]
+def test_no_child_and_no_state_outlives_it(tmp_path, scratch, files, number, interruptible):
+    command = [*interruptible, "simulate", *files, "--out", tmp_path / "out"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as parent:
         eventually(lambda: len(list(scratch.glob("macomss-*/*/process.log"))) == 3)
         children = psutil.Process(parent.pid).children(recursive=True)

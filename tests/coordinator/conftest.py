@@ -32,9 +32,14 @@ class Served:
             kwargs={"closing": self.core.engine.long_poll.close},
         )
         self._thread.start()
-        self.admin = Admin(Address(url=self.url), self.token)
         self.http = httpx.Client(base_url=self.url, trust_env=False, verify=Address(url=self.url).trust())
-        self._clients = [self.admin, self.http]
+        self._clients = [self.http]
+        self.admin = self.new_admin()
+
+    def new_admin(self):
+        """One for each thread: in a shared pool, one thread can close a connection that another reads."""
+        self._clients.append(admin := Admin(Address(url=self.url), self.token))
+        return admin
 
     def link(self, identity):
         self._clients.append(Link(Address(url=self.url), lambda: identity))

@@ -58,7 +58,9 @@ def test_no_request_causes_a_server_error(serve):
 
         def send(case, existing):
             if existing:
-                real = {"study": "study", "run": served.admin.start("study").id}
+                # An earlier request may have changed the study, and then a second start would be refused.
+                going = [run for run in served.admin.runs("study") if not run.ended]
+                real = {"study": "study", "run": (going or [served.admin.start("study")])[0].id}
                 case.path_parameters = {
                     name: real.get(name, value) for name, value in case.path_parameters.items()
                 }

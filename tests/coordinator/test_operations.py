@@ -17,11 +17,6 @@ from tests.support.federation import Federation, macomss
 from tests.support.networks import Relay, relay
 
 
-@pytest.fixture(autouse=True)
-def impatient(monkeypatch):
-    monkeypatch.setattr(postgres, "HANDOVER_SECONDS", 0.5)
-
-
 def metrics(served):
     return served.http.get("/v1/metrics", headers={"Authorization": f"Bearer {served.token}"}).text
 
@@ -96,11 +91,10 @@ def test_a_silent_database_makes_it_unready_and_it_recovers(serve, postgres_url,
 
 
 @pytest.mark.skipif("MACOMSS_TEST_POSTGRES" in os.environ, reason="it pauses a process of its own server")
-def test_a_silent_idle_connection_is_replaced_unnoticed(postgres_url, monkeypatch):
+def test_a_silent_idle_connection_is_replaced_unnoticed(postgres_url):
     with closing(Database(postgres_url)) as database:
         with database.read() as session:
             frozen = session.scalar(text("SELECT pg_backend_pid()"))
-        monkeypatch.setattr(postgres, "PING_SECONDS", 0.5)
         os.kill(frozen, signal.SIGSTOP)
         try:
             with database.read() as session:

@@ -64,8 +64,9 @@ def test_a_study_has_one_run_at_a_time_however_many_ask(serve, database):
         served.join("north")
         for _ in range(2):
             served.admin.create_study(NewStudy(name="study", sites=("north",)))
+        admins = [served.new_admin() for _ in range(8)]
         with ThreadPoolExecutor(8) as pool:
-            (run,) = {brief.id for brief in pool.map(served.admin.start, ["study"] * 8)}
+            (run,) = {brief.id for brief in pool.map(lambda admin: admin.start("study"), admins)}
         with pytest.raises(RefusedError, match="in progress"):
             served.admin.start("study", NewRun(options=FitOptions(seed=1)))
         with pytest.raises(RefusedError, match="different study"):

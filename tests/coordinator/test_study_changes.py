@@ -117,7 +117,7 @@ def test_a_mistake_is_named_and_changes_nothing(served):
 def test_changes_made_at_once_all_count(serve, database):
     with serve(database) as served, ThreadPoolExecutor(6) as pool:
         admin = prepared(served)
-        list(pool.map(lambda name: told(admin, keep=[name]), "abcdef"))
+        list(pool.map(lambda name: told(served.new_admin(), keep=[name]), "abcdef"))
         assert set(admin.study("study").table_schema.keep) == {"died", *"abcdef"}
 
 

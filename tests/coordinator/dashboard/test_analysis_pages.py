@@ -24,10 +24,10 @@ def test_an_administrator_corrects_a_formula_and_reads_the_findings(page, tmp_pa
         page.get_by_label("Formula").fill("died ~ age + lactat")
         page.get_by_role("button", name="Start analysis").click()
         expect(page.get_by_role("alert")).to_contain_text("Did you mean 'lactate'?")
-        page.faults[:] = [fault for fault in page.faults if "422" not in fault]
         page.get_by_label("Formula").fill("died ~ age + lactate")
         page.get_by_label("Shifts of drawn cells").fill("lactate=-1:1:3")
         page.get_by_role("button", name="Start analysis").click()
+        expect(page.locator("h1 .badge")).to_have_text("finished")
         page.get_by_role("link", name="See analysis 1").click()
         with page.expect_download() as download:
             page.get_by_role("link", name="Download report").click()
@@ -38,3 +38,4 @@ def test_an_administrator_corrects_a_formula_and_reads_the_findings(page, tmp_pa
             expect(page.locator("#tipping .band")).to_have_count(2)
             expect(page.locator("#table-one")).to_contain_text(SITE)
             expect(page.locator("#methods")).to_contain_text("Rubin's rules")
+    page.faults[:] = [fault for fault in page.faults if "422" not in fault]

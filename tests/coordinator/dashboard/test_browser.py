@@ -235,6 +235,7 @@ def test_a_page_says_when_the_coordinator_is_gone_and_returns_after_a_restart(pa
     federation.coordinator.kill()
     expect(page.get_by_text("The coordinator does not answer")).to_be_visible()
     federation.coordinator.start()
+    expect(page.get_by_role("heading", name="Log in")).to_be_visible()
     page.get_by_label("Token").fill(federation.token)
     press(page, "Log in")
     expect(page.locator("h1")).to_have_text("Run 1 of outage offering")
@@ -268,7 +269,8 @@ def test_a_change_to_a_study_is_shown_before_it_is_applied(page, federation):
     page.get_by_placeholder("Column").fill(COLUMN)
     page.get_by_label("Its setting").select_option("max")
     page.get_by_label("Its value").fill("high")
-    review("Declare a column")
+    with page.expect_console_message():
+        review("Declare a column")
     expect(page.get_by_role("alert").filter(has_text="valid number")).to_be_visible()
     assert "422" in page.faults.pop()
     page.get_by_label("Its value").fill("110")

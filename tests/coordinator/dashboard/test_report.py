@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from playwright.sync_api import expect
 
 from macomss.columns.summary import Candidate, Column, Summary, Trust
 from macomss.options import FitOptions
@@ -94,7 +95,7 @@ def test_printing_gives_every_score(page, tmp_path):
     )
     page.pdf()
     assert page.evaluate("printed") == 90 * 8
-    assert page.locator("#trust tbody tr").count() == 20
+    expect(page.locator("#trust tbody tr")).to_have_count(20)
     page.emulate_media(media="print")
     assert page.locator("#trust td").first.evaluate("cell => cell.checkVisibility()")
 
