@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from macomss.analysis import tables
 from macomss.analysis.tipping import sensitive_terms, tipping_sentence
-from macomss.protocol.wire.findings import Findings
+from macomss.protocol.wire.findings import Estimate, Findings
 from macomss_coordinator.dashboard.charts import Axis, Plot, Point, linear, spanning
 
 _RATIOS = (0.001, 0.01, 0.05, 0.1, 0.2, 0.5, 0.7, 0.8, 0.9, 1, 1.1, 1.25, 1.5, 2, 3, 5, 10, 20, 100, 1000)
@@ -36,6 +36,9 @@ class AnalysisPage:
 
     def shown(self, value: float) -> float:
         return tables.shown(self.findings, value)
+
+    def with_limits(self, estimate: Estimate) -> str:
+        return tables.with_limits(self.findings, estimate)
 
     def place(self, value: float) -> float:
         """Along the forest plot, from 0 to 1."""

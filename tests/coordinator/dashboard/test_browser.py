@@ -282,3 +282,11 @@ def test_a_change_to_a_study_is_shown_before_it_is_applied(page, federation):
     assert study.table_schema.columns[COLUMN].max == 110
     page.get_by_role("link", name="Audit log").click()
     expect(page.get_by_role("row", name="study changed").first).to_contain_text("unset → 110")
+
+
+def test_a_model_is_numbered_against_the_newest_when_older_ones_have_gone(page, federation):
+    federation.create_study("pruned", tables(7), method="macomss")
+    federation.admin.change_study("pruned", StudyChange(settings={"models_kept": 1}))
+    assert [federation.run("pruned").version for _ in range(2)] == [1, 2]
+    log_in(page, federation, "studies/pruned")
+    assert page.locator(".heading p").inner_text().startswith("Model 2 of 2 ")
