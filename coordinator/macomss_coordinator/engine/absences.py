@@ -12,18 +12,13 @@ from macomss_coordinator.store.audit import record
 from macomss_coordinator.store.tables import ModelRow, ParticipantRow, RoundRow, RunRow
 
 
-def would_show(session: Session, spec: RunSpec, site: str) -> bool:
+def would_show(session: Session, study: str, site: str) -> bool:
     """Whether exact totals without this site would give away its sums, and it has not agreed to that."""
-    if spec.epsilon is not None:
-        return False
-    summed = select(RoundRow.run_id).where(RoundRow.run_id == RunRow.id).exists() | RunRow.version.is_not(
-        None
-    )
     offers = (
         select(ParticipantRow.offer)
         .join(RunRow)
         .where(
-            RunRow.study == spec.study,
+            RunRow.study == study,
             RunRow.epsilon.is_(None),
             ParticipantRow.site == site,
             ParticipantRow.offer.is_not(None),
@@ -31,13 +26,11 @@ def would_show(session: Session, spec: RunSpec, site: str) -> bool:
         .order_by(RunRow.number.desc())
         .limit(1)
     )
-    last = session.scalar(offers) if session.scalar(offers.where(summed)) else None
-    return (
-        bool(last)
-        and not Declaration.model_validate_json(
-            SignedOffer.model_validate_json(last or "").declaration
-        ).may_sit_out
-    )
+    has_rounds = select(RoundRow.run_id).where(RoundRow.run_id == RunRow.id).exists()
+    was_summed = session.scalar(offers.where(has_rounds | RunRow.version.is_not(None)))
+    if not (was_summed and (last := session.scalar(offers))):
+        return False
+    return not Declaration.model_validate_json(SignedOffer.model_validate_json(last).declaration).may_sit_out
 
 
 def begin_again(session: Session, run: str, reasons: Mapping[str, str]) -> str:
@@ -74,10 +67,6 @@ def _without(session: Session, run: str, reasons: Mapping[str, str]) -> RunRow:
     for site in row.participants:
         if site.site in reasons and site.left_out is None:
             site.left_out, site.refusal = reasons[site.site][:3000], None
-            record(
-                session,
-                "coordinator",
-                "site left out",
-                f"{site.site} of {row.study} run {row.number} ({row.id})",
-            )
+            subject = f"{site.site} of {row.study} run {row.number} ({row.id})"
+            record(session, "coordinator", "site left out", subject)
     return row

@@ -21,7 +21,7 @@ from macomss.protocol.secure.keys import digest
 from macomss.protocol.secure.shares import check_totals
 from macomss.protocol.wire.findings import Findings
 from macomss.protocol.wire.from_site import Refusal
-from macomss.protocol.wire.to_site import KEPT, Task
+from macomss.protocol.wire.to_site import NOT_WITHOUT_CONSENT, Task
 from macomss.statistics.requests import AnyRequest
 from macomss_coordinator.engine import absences, persistence
 from macomss_coordinator.engine.live_run import WAIT, Ending, LiveRun, Round, refused
@@ -91,9 +91,11 @@ class Runner:
         live, spec, reasons, ending = self._live, self._live.spec, absent.reasons, absent.ending
         if set(live.roster) <= set(reasons):
             raise _FailedError(ending.cause or "", ending.cure or "")
-        if any(self._read(partial(absences.would_show, spec=spec, site=site)) for site in reasons):
+        if spec.epsilon is None and any(
+            self._read(partial(absences.would_show, study=spec.study, site=site)) for site in reasons
+        ):
             if not self._write(partial(absences.keep_last_model, spec=spec, reasons=reasons)):
-                raise _FailedError(f"{ending.cause} {KEPT}", ending.cure or "")
+                raise _FailedError(f"{ending.cause} {NOT_WITHOUT_CONSENT}", ending.cure or "")
             return
         self._earlier, self._unsaved = self._earlier or ending, None
         log.warning("the run goes on without a site", extra={"run": live.id, "cause": ending.cause})

@@ -3,6 +3,7 @@
 import secrets
 import threading
 import time
+from collections.abc import Sequence
 
 from sqlalchemy import func, select
 from sqlalchemy.orm import Session
@@ -11,9 +12,9 @@ from macomss.columns.offer import Offer
 from macomss.protocol.limits import RUN_PROTOCOL, run_protocol
 from macomss.protocol.wire.admin import NewRun, RunBrief, RunView, StudyView
 from macomss.protocol.wire.analysis import NewAnalysis
-from macomss.protocol.wire.to_site import ACTIVE, Peer, RunAnalysis, RunSpec
+from macomss.protocol.wire.to_site import ACTIVE, NOT_WITHOUT_CONSENT, Peer, RunAnalysis, RunSpec
 from macomss_coordinator.access.signatures import Presence
-from macomss_coordinator.engine import persistence
+from macomss_coordinator.engine import absences, persistence
 from macomss_coordinator.engine.engine import Engine
 from macomss_coordinator.engine.live_run import Ending
 from macomss_coordinator.errors import ConflictError, NotFoundError, must_upgrade
@@ -130,6 +131,38 @@ def find_run(session: Session, run: str, *, site: str | None = None) -> RunRow:
     return row
 
 
+def _joined(session: Session, study: StudyView, *, waits: bool) -> list[SiteRow]:
+    """The sites that have a key. A run that cannot go without one of the others is refused."""
+    sites = [session.get_one(SiteRow, name) for name in study.sites]
+    for site in sites:
+        if site.state == "revoked":
+            raise ConflictError(f"Site {site.name} was revoked. Take it out of the study or invite it again.")
+        if site.key is not None:
+            continue
+        missing = f"Site {site.name} has not joined yet. It joins with `macomss site join`."
+        if waits:
+            raise ConflictError(missing)
+        if study.epsilon is None and absences.would_show(session, study.name, site.name):
+            raise ConflictError(f"{missing} {NOT_WITHOUT_CONSENT}")
+    if not (joined := [site for site in sites if site.key is not None]):
+        raise ConflictError(
+            f"No site of study {study.name} has joined yet. Each joins with `macomss site join`."
+        )
+    return joined
+
+
+def _protocol(sites: Sequence[SiteRow], presence: Presence, *, needs_newest: bool) -> int:
+    """An exact fit uses what every site is known to speak. A site that is too old stops any other run."""
+    releases = {
+        site.name: seen.version if (seen := presence.sightings.get(site.name)) else site.version
+        for site in sites
+    }
+    old = {name: each for name, each in releases.items() if each and run_protocol(each) < RUN_PROTOCOL}
+    if old and needs_newest:
+        raise ConflictError(" ".join(must_upgrade(old)))
+    return RUN_PROTOCOL if needs_newest or (not old and all(releases.values())) else 1
+
+
 def _new_run(
     session: Session,
     study: StudyView,
@@ -138,40 +171,16 @@ def _new_run(
     actor: str,
     presence: Presence,
 ) -> RunRow:
-    roster, releases, waits, unjoined = [], {}, study.offline == "wait" or analysis is not None, []
-    for name in study.sites:
-        site = session.get_one(SiteRow, name)
-        if site.state == "revoked":
-            raise ConflictError(f"Site {name} was revoked. Take it out of the study or invite it again.")
-        if site.key is None and not waits:
-            unjoined.append(name)
-            continue
-        if site.key is None:
-            raise ConflictError(f"Site {name} has not joined yet. It joins with `macomss site join`.")
-        roster.append(Peer(name=name, key=site.key))
-        releases[name] = seen.version if (seen := presence.sightings.get(name)) else site.version
-    if not roster:
-        raise ConflictError(
-            f"No site of study {study.name} has joined yet. Each joins with `macomss site join`."
-        )
-    # An exact fit uses what every site is known to speak. Any other run is stopped by a site that is too old.
-    old = {
-        name: release
-        for name, release in releases.items()
-        if release and run_protocol(release) < RUN_PROTOCOL
-    }
-    needs_newest = study.epsilon is not None or analysis is not None
-    if old and needs_newest:
-        raise ConflictError(" ".join(must_upgrade(old)))
-    newest = needs_newest or (not old and all(releases.values()))
+    waits = study.offline == "wait" or analysis is not None
+    joined = _joined(session, study, waits=waits)
     spec = RunSpec(
         run=secrets.token_hex(8),
         study=study.name,
-        roster=tuple(roster),
+        roster=tuple(Peer(name=site.name, key=site.key or "") for site in joined),
         table_schema=study.table_schema,
         options=wish.options or study.options,
         epsilon=study.epsilon,
-        protocol=RUN_PROTOCOL if newest else 1,
+        protocol=_protocol(joined, presence, needs_newest=study.epsilon is not None or analysis is not None),
         analysis=analysis,
         waits=waits,
     )
@@ -191,7 +200,7 @@ def _new_run(
         started_at=time.time(),
         participants=[
             ParticipantRow(
-                site=name, place=place, left_out="It has not joined yet." if name in unjoined else None
+                site=name, place=place, left_out=None if name in spec.sites else "It has not joined yet."
             )
             for place, name in enumerate(study.sites)
         ],

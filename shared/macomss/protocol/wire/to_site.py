@@ -14,9 +14,9 @@ from macomss.protocol.wire.from_site import SignedOffer
 RunState = Literal["offering", "fitting", "delivering", "finished", "failed", "cancelled"]
 
 ACTIVE: tuple[RunState, ...] = ("offering", "fitting", "delivering")
-KEPT = (
-    "Exact totals without a site would show that site's own sums, and its policy does not say may_sit_out "
-    "= true."
+NOT_WITHOUT_CONSENT = (
+    "Exact totals without a site would show that site's own sums, "
+    "and its policy does not say may_sit_out = true."
 )
 
 
@@ -141,7 +141,7 @@ class RunStatus(Reply):
         """In words."""
         said = [f"Site {site} sat out. {reason}" for site, reason in self.left_out.items()]
         if self.model_kept:
-            said.append(f"Model {self.version} stays the newest. {KEPT}")
+            said.append(f"Model {self.version} stays the newest. {NOT_WITHOUT_CONSENT}")
         return said + [
             f"Site {site} has not stored the model. {reason}" for site, reason in self.undelivered.items()
         ]
