@@ -44,9 +44,7 @@ class Coordinator:
         self.models = Models(self.database)
         self.analyses = Analyses(self.database)
         self.runs = Runs(self.database, self.engine, self.sites.presence)
-        self.submissions = Submissions(
-            self.database, self.engine, self.models, self.metrics, self.sites.presence
-        )
+        self.submissions = Submissions(self.database, self.engine, self.metrics, self.sites.presence)
         self.uploads = Uploads()
         sightings = self.sites.presence.sightings
         self.metrics.sites_online.set_function(

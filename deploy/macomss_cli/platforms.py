@@ -10,5 +10,5 @@ def require_posix(what: str) -> None:
     if not (hasattr(os, "setsid") and hasattr(signal, "SIGHUP")):
         raise InputError(
             f"{what} needs Linux or macOS, for their signals and file permissions. On Windows, run it in WSL "
-            "or Docker. `macomss impute` and `macomss site profile` work here as they are."
+            "or Docker. `macomss impute`, `analyse` and `site profile` work here as they are."
         )

@@ -8,6 +8,7 @@ import typer
 from typer.core import TyperGroup
 
 from macomss.errors import MacomssError
+from macomss.protocol.wire.fields import plain
 from macomss_cli.coordinator.app import app as coordinator
 from macomss_cli.site.app import app as site
 
@@ -39,9 +40,8 @@ def servers_app(help: str | None = None) -> typer.Typer:
 def run_command(app: typer.Typer) -> None:
     """A failure that a user can mend ends in one line, without a traceback."""
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
-        sys.stdout.reconfigure(
-            errors="backslashreplace"
-        )  # redirected on Windows, it is in a legacy code page
+        # Redirected on Windows, it is in a legacy code page.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="macomss")
     except MacomssError as error:
@@ -53,8 +53,7 @@ def run_command(app: typer.Typer) -> None:
 
 
 def _fail(message: str) -> None:
-    line = "".join(letter if letter.isprintable() else " " for letter in message)
-    sys.exit(f"Error: {_discreet(line)}")
+    sys.exit(f"Error: {_discreet(plain(message))}")
 
 
 def _discreet(message: str) -> str:

@@ -13,7 +13,7 @@ from macomss.protocol.wire.fields import build
 from macomss.reporting.pages import stamp
 from macomss_coordinator.api.guards import Core, RunPath, StudyPath
 from macomss_coordinator.dashboard.guards import AdminRoute, Browser
-from macomss_coordinator.dashboard.pages import roll
+from macomss_coordinator.dashboard.pages import sites_and_studies
 from macomss_coordinator.dashboard.study_form import StudyForm
 from macomss_coordinator.dashboard.visitors import Notice
 
@@ -48,7 +48,7 @@ def create_study(core: Core, screen: Browser, form: Annotated[StudyForm, Form()]
     try:
         name = core.studies.create(form.study(), actor=screen.actor).name
     except MacomssError as error:
-        return screen.show("studies.html", error=error, **roll(core), form=form)
+        return screen.show("studies.html", error=error, **sites_and_studies(core), form=form)
     return screen.go(f"studies/{name}", notice=Notice(f"Study {name} is ready."))
 
 

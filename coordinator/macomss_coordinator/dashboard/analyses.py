@@ -7,6 +7,7 @@ from fastapi.responses import HTMLResponse
 from pydantic import BaseModel
 
 from macomss.errors import InputError, MacomssError
+from macomss.options import DEFAULT_EPSILON
 from macomss.protocol.wire.analysis import DEFAULT_DRAWS, NewAnalysis
 from macomss.protocol.wire.fields import build
 from macomss_coordinator.api.guards import Core, NumberPath, StudyPath
@@ -24,7 +25,7 @@ class AnalysisForm(BaseModel):
     formula: str = ""
     family: str = "logistic"
     privacy: str = "private"
-    epsilon: str = "3"
+    epsilon: str = f"{DEFAULT_EPSILON:g}"
     subset: str = ""
     draws: str = str(DEFAULT_DRAWS)
     delta: str = ""

@@ -79,11 +79,7 @@ class ModelPage:
         for trust in self.summary.trust:
             by_site[trust.site].append(trust)
         return [
-            SiteTally(
-                name,
-                Counter(map(missingness_map.shade_of, scores)),
-                tally(scores),
-            )
+            SiteTally(name, Counter(map(missingness_map.shade_of, scores)), tally(scores))
             for name, scores in by_site.items()
         ]
 

@@ -24,7 +24,7 @@ _LISTED = 200
 
 @router.get("/")
 def overview(core: Core, screen: Browser) -> Response:
-    return screen.show("overview.html", **roll(core), runs=core.runs.all(limit=_RECENT_RUNS))
+    return screen.show("overview.html", **sites_and_studies(core), runs=core.runs.all(limit=_RECENT_RUNS))
 
 
 @router.get("/sites")
@@ -34,7 +34,7 @@ def sites(core: Core, screen: Browser) -> Response:
 
 @router.get("/studies")
 def studies(core: Core, screen: Browser) -> Response:
-    return screen.show("studies.html", **roll(core), form=StudyForm.blank())
+    return screen.show("studies.html", **sites_and_studies(core), form=StudyForm.blank())
 
 
 @router.get("/studies/{study}")
@@ -82,8 +82,8 @@ def audit(core: Core, screen: Browser, before: Number = None) -> Response:
     return screen.show("audit.html", entries=core.audit.entries(limit=_LISTED, before=before), most=_LISTED)
 
 
-def roll(core: Coordinator) -> dict[str, Any]:
-    """The sites and studies, and each study's latest run."""
+def sites_and_studies(core: Coordinator) -> dict[str, Any]:
+    """With each study's latest run."""
     studies = core.studies.all()
     latest = {run.study: run for study in studies for run in core.runs.all(study=study.name, limit=1)}
     return {"sites": core.sites.all(), "studies": studies, "latest": latest}

@@ -1,5 +1,4 @@
-"""The page that changes one thing in a study. The difference is shown first, and applied on a second
-press."""
+"""The page that changes one thing in a study. It shows the difference before it applies it."""
 
 import csv
 import io

@@ -81,12 +81,12 @@ class Timeline:
     def _steps(self) -> Iterator[Step]:
         run = self._run
         offers = {site.site: site.offered_at for site in self._roster}
-        yield self._errand("Offers", "Each site applies its policy", run.started_at, offers)
+        yield self._outside_rounds("Offers", "Each site applies its policy", run.started_at, offers)
         yield from map(self._round, run.rounds)
         if (run.version or run.analysis_version) and run.rounds:
             fitted = run.rounds[-1].opened_at + timedelta(seconds=run.rounds[-1].seconds or 0)
             receipts = {site.site: site.delivered_at for site in run.participants}
-            yield self._errand(
+            yield self._outside_rounds(
                 "Delivery",
                 "Each site stores the findings" if run.analysis else "Each site fills its table",
                 fitted,
@@ -98,7 +98,9 @@ class Timeline:
         replies = [answers.get(site.site, Reply(site.site, None)) for site in self._roster]
         return self._step(f"Round {view.number}", view.stage, view.opened_at, replies, view.request_bytes)
 
-    def _errand(self, label: str, stage: str, opened: datetime, done: dict[str, datetime | None]) -> Step:
+    def _outside_rounds(
+        self, label: str, stage: str, opened: datetime, done: dict[str, datetime | None]
+    ) -> Step:
         replies = [Reply(site, (at - opened).total_seconds() if at else None) for site, at in done.items()]
         return self._step(label, stage, opened, replies, None)
 

@@ -1,5 +1,4 @@
-"""A study's `models_kept`: older models go, with their runs' details. The list of runs and the audit log
-stay."""
+"""A study's `models_kept`: older models go, with their runs' details. Runs and the audit log stay."""
 
 from sqlalchemy import delete, select, update
 from sqlalchemy.orm import Session

@@ -1,7 +1,7 @@
 """One run from start to end: offers, rounds, delivery. After a restart it picks up from what is stored."""
 
 import logging
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Generator, Iterable, Mapping
 from functools import partial
 from typing import TypeVar
 
@@ -217,8 +217,7 @@ class Runner:
         # A site that misses the delivery fetches the model when it is back.
         away = {row.site for row in rows if row.left_out and not self._is_online(row.site)}
         live.wait(lambda site, waited: site in away or self._gives_up(site, waited))
-        rows = self._sites()
-        refusals = {row.site: Refusal.model_validate_json(row.refusal) for row in rows if row.refusal}
+        refusals = _refusals(self._sites())
         return refused(refusals) if len(refusals) == len(rows) else Ending("finished")
 
     def _gives_up(self, site: str, waited: float) -> bool:
@@ -238,7 +237,7 @@ class Runner:
             return
         live.ask(WAIT, ())
         rows = self._sites()
-        refusals = {row.site: Refusal.model_validate_json(row.refusal) for row in rows if row.refusal}
+        refusals = _refusals(rows)
         silent = {
             row.site: _HOLDS.get(row.hold or "", "did not answer")
             for row in rows
@@ -251,9 +250,9 @@ class Runner:
                 "failed",
                 f"After {live.deadline:g} seconds of waiting for {step}, "
                 f"{', '.join(f'site {site} {why}' for site, why in silent.items())}.",
-                "See that each site's agent is up, has its table and has approved, then repeat the run. A "
-                "longer --deadline gives them more time, and the setting offline=leave-out goes on without "
-                "them.",
+                "See that each site's agent is up, has its table and has approved, then repeat the run. "
+                "A longer --deadline gives them more time, and the setting offline=leave-out goes on "
+                "without them.",
             )
         else:
             return
@@ -278,3 +277,7 @@ class Runner:
                 return change(session)
 
         return self._live.patiently(attempt)
+
+
+def _refusals(rows: Iterable[ParticipantRow]) -> dict[str, Refusal]:
+    return {row.site: Refusal.model_validate_json(row.refusal) for row in rows if row.refusal}

@@ -83,11 +83,11 @@ class Studies:
         )
 
     def _newest(self, study: str, site: str) -> ModelStamp | None:
-        query = select(ModelRow.version, ModelRow.run_id).join(
-            ParticipantRow, ParticipantRow.run_id == ModelRow.run_id
-        )
-        query = query.where(ModelRow.study == study, ParticipantRow.site == site).order_by(
-            ModelRow.version.desc()
+        query = (
+            select(ModelRow.version, ModelRow.run_id)
+            .join(ParticipantRow, ParticipantRow.run_id == ModelRow.run_id)
+            .where(ModelRow.study == study, ParticipantRow.site == site)
+            .order_by(ModelRow.version.desc())
         )
         with self._database.read() as session:
             found = session.execute(query.limit(1)).first()

@@ -15,7 +15,7 @@ from macomss.protocol.wire.to_site import Agenda, LastOffer, Offers, Task
 from macomss_coordinator.access.signatures import Presence
 from macomss_coordinator.engine import persistence
 from macomss_coordinator.engine.engine import Engine
-from macomss_coordinator.engine.live_run import STOP, Ending, LiveRun, refused
+from macomss_coordinator.engine.live_run import STOP, WAIT, Ending, LiveRun, refused
 from macomss_coordinator.errors import ConflictError, NotFoundError, must_upgrade
 from macomss_coordinator.metrics import Metrics
 from macomss_coordinator.resources.analyses import Analyses
@@ -25,11 +25,9 @@ from macomss_coordinator.store.tables import ParticipantRow, RunRow
 
 
 class Submissions:
-    def __init__(
-        self, database: Database, engine: Engine, models: Models, metrics: Metrics, presence: Presence
-    ) -> None:
-        self._presence = presence
-        self._database, self._engine, self._models, self._metrics = database, engine, models, metrics
+    def __init__(self, database: Database, engine: Engine, metrics: Metrics, presence: Presence) -> None:
+        self._database, self._engine, self._metrics, self._presence = database, engine, metrics, presence
+        self._models, self._analyses = Models(database), Analyses(database)
 
     async def agenda(self, site: str, *, cursor: str | None, seconds: float) -> Agenda:
         def current() -> Agenda:
@@ -44,7 +42,7 @@ class Submissions:
         await self._engine.long_poll.until(lambda: live.task_for(site).action != "wait", seconds=seconds)
         task = live.task_for(site)
         # A run that is stopped and still listed is only paused, by a coordinator that is closing.
-        return Task(action="wait") if task == STOP and self._engine.live(run) else task
+        return WAIT if task == STOP and self._engine.live(run) else task
 
     def spec(self, site: str, run: str) -> bytes:
         """An agent of the first release would not see that the run is private, so it never gets that far."""
@@ -55,28 +53,27 @@ class Submissions:
         return live.spec_bytes
 
     def last_offer(self, site: str) -> LastOffer:
-        private = (
+        offered = (
             select(ParticipantRow.offer)
             .join(RunRow)
-            .where(ParticipantRow.site == site, RunRow.epsilon.is_not(None))
+            .where(
+                ParticipantRow.site == site, ParticipantRow.offer.is_not(None), RunRow.epsilon.is_not(None)
+            )
         )
         with self._database.read() as session:
-            text = session.scalar(
-                private.where(ParticipantRow.offer.is_not(None))
-                .order_by(ParticipantRow.offered_at.desc())
-                .limit(1)
-            )
+            text = session.scalar(offered.order_by(ParticipantRow.offered_at.desc()).limit(1))
         return LastOffer(offer=SignedOffer.model_validate_json(text) if text else None)
 
     def offers(self, site: str, run: str) -> Offers:
         if site not in self._live(site, run).roster:
             raise _not_now(run)
         with self._database.read() as session:
-            return Offers(offers=persistence.signed_offers(session, self._live(site, run).id))
+            return Offers(offers=persistence.signed_offers(session, run))
 
     def request(self, site: str, run: str, number: int) -> bytes:
-        round_ = self._live(site, run).rounds.get(number)
-        if round_ is None or site not in self._live(site, run).roster:
+        live = self._live(site, run)
+        round_ = live.rounds.get(number)
+        if round_ is None or site not in live.roster:
             raise _not_now(run)
         return round_.request
 
@@ -87,7 +84,7 @@ class Submissions:
         if task.action != "collect":
             raise _not_now(run)
         if live.spec.analysis:
-            return Analyses(self._database).get(live.spec.study, task.version).model_dump_json().encode()
+            return self._analyses.get(live.spec.study, task.version).model_dump_json().encode()
         return self._models.data(live.spec.study, task.version)
 
     def hold(self, site: str, run: str, hold: Hold) -> None:

@@ -34,7 +34,7 @@ if TYPE_CHECKING:  # it needs the postgres extra
 log = logging.getLogger(__name__)
 
 SCRUB_WAIT_SECONDS = 3.0  # for readers to finish. Every write waits meanwhile
-TAKEN = (
+IN_USE = (
     "Another coordinator is serving from this database. Stop it first, or give each a database of its own."
 )
 
@@ -116,14 +116,14 @@ class Database:
     def _claim(self) -> None:
         if self.engine.dialect.name == "sqlite":
             path = Path(self.engine.url.database or "").resolve()
-            self._held.enter_context(locked(path.with_name(f"{path.name}.lock"), busy=TAKEN))
+            self._held.enter_context(locked(path.with_name(f"{path.name}.lock"), busy=IN_USE))
             return
         from macomss_coordinator.store.postgres import AdvisoryLock
 
         self._advisory_lock = AdvisoryLock(self.engine)
         self._held.callback(self._advisory_lock.release)
         if not self._holds_claim():
-            raise InputError(TAKEN)
+            raise InputError(IN_USE)
 
     def _confirm_claim(self) -> None:
         """Once displaced, always: what this process remembers is no longer what is stored."""
@@ -131,7 +131,7 @@ class Database:
             self.displaced = True
             if self._on_displaced:
                 self._on_displaced()
-            raise StorageError(TAKEN)
+            raise StorageError(IN_USE)
 
     def _holds_claim(self) -> bool:
         try:

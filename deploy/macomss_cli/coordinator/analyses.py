@@ -34,7 +34,7 @@ def analyse(
     check_folder(out)
     terms = {"epsilon": privacy.epsilon, "exact": privacy.exact, "site_effects": site_effects, "model": model}
     wish = build(NewAnalysis, InputError, "The analysis", **question, **terms)
-    view = followed(admin, admin.analyse(study, wish).id)
+    view, _ = followed(admin, admin.analyse(study, wish).id)
     say(f"Run {view.id} finished: analysis {view.analysis_version} of study {study}.\n")
     finish_analysis(out, admin.analysis(study, view.analysis_version or 0).findings)
 

@@ -117,7 +117,7 @@ class Admin:
         return self._ask(admin.RunBrief, "GET", f"runs/{check_name(run, 'run')}/status?{query}")
 
     def follow(self, run: str, *, check: Callable[[], None] = lambda: None) -> Iterator[admin.RunBrief]:
-        """The run's status at each new round and at least once a second, up to its end.
+        """The run's status at each new round and about twice a second, up to its end.
 
         `check` is called between answers, and may raise.
         """

@@ -38,8 +38,8 @@ def invite_missing(admin: "Admin", sites: Sequence[str], folder: Path) -> None:
             due.append(name)
         elif site.state != "joined":
             say(
-                f"Site {name} is {site.state} already. `macomss coordinator invite` gives it a new "
-                "invitation."
+                f"Site {name} is {site.state} already. "
+                "`macomss coordinator invite` gives it a new invitation."
             )
     if due:
         with storing(folder):  # a folder that cannot be written shows before a secret is lost to it

@@ -7,7 +7,7 @@ import typer
 
 from macomss.errors import InputError
 from macomss_cli.coordinator.connection import Connection
-from macomss_cli.terminal.listings import listing, say
+from macomss_cli.terminal.listings import listing, say, verbatim
 
 _SecretOut = Annotated[
     Path | None,
@@ -41,7 +41,7 @@ def invite(
     invitation = admin.invite(build(NewInvitation, InputError, "The invitation", site=site, hours=hours))
     _hand_over(invitation.token, out)
     typer.echo(
-        f"Send the invitation to the site's operator privately, for `macomss site join`. "
+        "Send the invitation to the site's operator privately, for `macomss site join`. "
         f"It works once, until {invitation.expires_at:%Y-%m-%d %H:%M} UTC.",
         err=True,
     )
@@ -117,6 +117,6 @@ def _hand_over(secret: str, out: Path | None) -> None:
     from macomss.protocol.secure.files import write_private
 
     if out is None:
-        say(secret)
+        verbatim(secret)
     else:
         write_private(out, secret.encode() + b"\n")

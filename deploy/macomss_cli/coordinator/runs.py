@@ -1,5 +1,6 @@
 """The commands that start, watch and cancel runs."""
 
+import re
 import sys
 import time
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -52,23 +53,24 @@ def run(
     return say(started.id) if detach else watch(admin, started.id)
 
 
-def followed(admin: Connection, run: str, told: list[str] | None = None) -> "RunView":
-    """Show a run's progress until it has finished. `told` gains the warnings that were shown on the way."""
+def followed(admin: Connection, run: str) -> tuple["RunView", tuple[str, ...]]:
+    """Show a run's progress until it has finished. Returns it, and the warnings shown on the way."""
+    from macomss.protocol.wire.fields import plain
     from macomss_cli.coordinator.client import require_finished
-    from macomss_cli.terminal.progress import printable, stage_of, working
+    from macomss_cli.terminal.progress import stage_of, working
 
-    told = [] if told is None else told
+    told = None
     with working() as progress:
         for status in admin.follow(run):
             if not status.ended:
                 progress(*stage_of(status))
             # Once the offers say how large the study is.
-            if status.epsilon and status.state == "fitting" and not told:
-                told += admin.run(run).warnings or ("",)
-                for warning in filter(None, told):
-                    print(printable(f"Warning: {warning}").plain, file=sys.stderr)
+            if status.epsilon and status.state == "fitting" and told is None:
+                told = admin.run(run).warnings
+                for warning in told:
+                    print(f"Warning: {plain(warning)}", file=sys.stderr)
     require_finished(view := admin.run(run))
-    return view
+    return view, told or ()
 
 
 def watch(admin: Connection, run: _RunOrStudy) -> None:
@@ -77,10 +79,9 @@ def watch(admin: Connection, run: _RunOrStudy) -> None:
     from macomss.reporting.headline import headline
     from macomss.reporting.notices import grouped
     from macomss_cli.terminal.notices import say_finding, say_notices
-    from macomss_coordinator.dashboard.spending import room
+    from macomss_coordinator.dashboard.spending import budget_left
 
-    told: list[str] = []
-    view = followed(admin, _run_id(admin, run), told)
+    view, told = followed(admin, _run_id(admin, run))
     if view.analysis:
         fetch = f"macomss coordinator analyses {view.study} --version {view.analysis_version} --out DIR"
         return say(f"Run {view.id} finished. Fetch its findings with `{fetch}`.")
@@ -97,7 +98,7 @@ def watch(admin: Connection, run: _RunOrStudy) -> None:
         if site.spending and view.epsilon:
             say(
                 f"Site {site.site} {'resent its last numbers' if site.resent else 'released anew'}. "
-                f"{room(site.spending, view.epsilon)}"
+                f"{budget_left(site.spending, view.epsilon)}"
             )
         elif site.resent:
             say(f"Site {site.site} has too little news, and used its last released table.")
@@ -130,8 +131,6 @@ def runs(admin: Connection, study: Annotated[str | None, typer.Argument()] = Non
 
 
 def _run_id(admin: Connection, name: str) -> str:
-    import re
-
     from macomss.protocol.wire.fields import RUN_PATTERN
 
     if re.fullmatch(RUN_PATTERN, name):

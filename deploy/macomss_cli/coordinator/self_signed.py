@@ -44,8 +44,7 @@ def self_signed(state: Path, hosts: Iterable[str]) -> tuple[Path, str]:
 
 
 def _fits(file: Path, authority: x509.Certificate, names: x509.SubjectAlternativeName) -> bool:
-    """It is kept while it fits, since a browser that was told to accept it would ask again about a new
-    one."""
+    """One that fits is kept, since a browser that has accepted it would ask again about a new one."""
     try:
         certificate = _read(file)[1]
         certificate.verify_directly_issued_by(authority)

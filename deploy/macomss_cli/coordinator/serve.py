@@ -92,7 +92,7 @@ def serve(
     from macomss_cli.listener import Listener, reload_on_hangup, stop_on_signals
     from macomss_coordinator.app import create_app
     from macomss_coordinator.coordinator import Coordinator
-    from macomss_coordinator.store.database import TAKEN, sqlite_url
+    from macomss_coordinator.store.database import IN_USE, sqlite_url
 
     start_logging(log_format, log_level)
     stop = stop_on_signals()
@@ -126,7 +126,7 @@ def serve(
             log.info("coordinator ready", extra={"url": url, "token_file": str(token_file)})
             listener.serve(app, stop, closing=coordinator.engine.long_poll.close)
             if coordinator.database.displaced:
-                raise InputError(TAKEN)
+                raise InputError(IN_USE)
 
 
 def _public_address(url: str | None, authority: Path | None) -> "Address | None":

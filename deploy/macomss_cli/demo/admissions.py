@@ -14,6 +14,7 @@ from macomss_cli.demo.synthetic import OUTCOME, Department
 from macomss_cli.local.federation import LocalFederation
 from macomss_cli.terminal.findings import write_findings
 from macomss_cli.terminal.listings import listing, say
+from macomss_cli.terminal.progress import working
 
 COLUMNS = ("heart_rate", "temperature", "cancer", "copd", "lactate", "creatinine", "spo2")
 _STEPS = {"heart_rate": 10}  # an odds ratio for one beat a minute would all but read 1
@@ -25,9 +26,9 @@ def analyse_admissions(
     federation: LocalFederation, study: str, made: Mapping[str, Department], out: Path
 ) -> None:
     say(f"One private logistic regression across the departments, on 20 draws:\n  {FORMULA}\n")
-    run = federation.finish(
-        federation.admin.analyse(study, NewAnalysis(formula=FORMULA, family="logistic")).id
-    )
+    with working() as progress:
+        started = federation.admin.analyse(study, NewAnalysis(formula=FORMULA, family="logistic"))
+        run = federation.finish(started.id, progress=progress)
     findings = federation.admin.analysis(study, run.analysis_version or 0).findings
     write_findings(out, findings)
     common = [name for name in COLUMNS if all(name in each.held.columns for each in made.values())]

@@ -66,16 +66,13 @@ def _enrol(federation: "LocalFederation", names: list[str], tables: Path) -> Non
 
 
 def _run(federation: "LocalFederation", out: Path) -> dict[str, "SiteResult"]:
-    from macomss_cli.terminal.progress import stage_of, working
+    from macomss_cli.terminal.progress import working
     from macomss_cli.terminal.summary import collect, finish
 
-    say(
-        "Fitting from noisy, masked sums. The first run on a machine also compiles code, which takes "
-        "longer.\n"
-    )
+    say("Fitting from noisy, masked sums. The first run on a machine also compiles code.\n")
     with working() as progress:
         run = federation.admin.start(STUDY).id
-        view = federation.finish(run, progress=lambda status: progress(*stage_of(status)))
+        view = federation.finish(run, progress=progress)
     results = {name: collect(folder, STUDY, out) for name, folder in federation.folders.items()}
     finish(out, federation.summary(view), results)
     return results

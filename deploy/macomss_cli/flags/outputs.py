@@ -20,15 +20,9 @@ class OutputChoice:
 
     def as_flags(self) -> list[object]:
         """For a child process."""
-        flags: list[object] = [
-            "--fill",
-            self.options.fill,
-            "--level",
-            self.options.level,
-            "--draws",
-            self.draws,
-        ]
-        return flags + ["--denoise"] * self.options.denoise + ["--intervals"] * self.intervals
+        options = self.options
+        flags: list[object] = ["--fill", options.fill, "--level", options.level, "--draws", self.draws]
+        return flags + ["--denoise"] * options.denoise + ["--intervals"] * self.intervals
 
 
 def _output_choice(

@@ -2,7 +2,6 @@
 
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -94,7 +93,6 @@ def _federated(
 ) -> tuple["Findings", list[str]]:
     from macomss_cli.local.federation import LocalFederation
     from macomss_cli.local.simulate import STUDY, enrol, policy_text
-    from macomss_cli.terminal.progress import stage_of
     from macomss_site.store.state import State
     from macomss_site.store.tables import TableStore
 
@@ -103,9 +101,8 @@ def _federated(
     with LocalFederation(Path(tempfile.mkdtemp(prefix="macomss-")), temporary=True) as federation:
         check_kept(keep, enrol(federation, sites, schema, options, wish.cost, rules, (), progress))
         admin, notices = federation.admin, list[str]()
-        finish = partial(federation.finish, progress=lambda status: progress(*stage_of(status)))
-        finish(admin.start(STUDY).id)
-        view = finish(admin.analyse(STUDY, wish).id)
+        federation.finish(admin.start(STUDY).id, progress=progress)
+        view = federation.finish(admin.analyse(STUDY, wish).id, progress=progress)
         for site, folder in federation.folders.items():
             with TableStore(State(folder)).frozen(STUDY) as table:
                 notices += [f"{site}: {notice}" for notice in table.notices]

@@ -4,7 +4,7 @@ import shutil
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from types import TracebackType
@@ -17,7 +17,8 @@ from macomss_cli.local.children import Child
 
 if TYPE_CHECKING:
     from macomss.columns.summary import Summary
-    from macomss.protocol.wire.admin import RunBrief, RunView
+    from macomss.protocol.wire.admin import RunView
+    from macomss_cli.terminal.progress import Say
 
 
 class LocalFederation:
@@ -73,13 +74,14 @@ class LocalFederation:
         self.agents[name] = self._spawn(f"Site {name}", self.folders[name], command)
         return self.agents[name]
 
-    def finish(self, run: str, *, progress: Callable[["RunBrief"], None] | None = None) -> "RunView":
+    def finish(self, run: str, *, progress: "Say | None" = None) -> "RunView":
         """Wait for a run to finish. If it fails or a process dies, raise an error that says why."""
         from macomss_cli.coordinator.client import require_finished
+        from macomss_cli.terminal.progress import stage_of
 
         for status in self.admin.follow(run, check=self.check):
             if progress:
-                progress(status)
+                progress(*stage_of(status))
         view = self.admin.run(run)
         for agent in self.agents.values() if view.state == "failed" or view.absences() else ():
             if detail := agent.local_error():
@@ -90,17 +92,14 @@ class LocalFederation:
         return view
 
     def summary(self, run: "RunView") -> "Summary":
-        """Of a finished run's model, with the scores that the sites keep, since they are all on this
-        machine."""
+        """Of a finished run's model, with the scores that the sites keep to themselves."""
         from macomss.filling.site_model import with_own_scores
         from macomss_coordinator.dashboard.model_view import annotated
         from macomss_site.store.models import ModelStore
         from macomss_site.store.state import State
 
-        version, stores = (
-            run.version or 0,
-            (ModelStore(State(self.folders[each.site])) for each in run.participants),
-        )
+        version = run.version or 0
+        stores = (ModelStore(State(self.folders[each.site])) for each in run.participants)
         own = [trust for store in stores for trust in store.open(run.study, version).trust]
         return annotated(with_own_scores(self.admin.model(run.study, version).summary, own), run)
 

@@ -1,5 +1,8 @@
 """`macomss impute`: the estimator in one process."""
 
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
 from macomss.columns.names import check_kept
 from macomss.options import checked_epsilon
 from macomss_cli.flags.fitting import Fitting, Rehearsal
@@ -17,9 +20,6 @@ def impute(
     scheduler: Scheduler = None,
 ) -> None:
     """Complete tables in one process, for data that may be pooled."""
-    from pathlib import Path
-    from tempfile import TemporaryDirectory
-
     from macomss.filling.site_model import merged_summary
     from macomss.pooled import fit_tables
     from macomss_cli.local.federation import exit_on_signals

@@ -45,7 +45,7 @@ def simulate(
     if all("://" in str(file) or Path(file).exists() for file in files):
         warm_up()
     from macomss_cli.local.federation import LocalFederation, exit_on_signals
-    from macomss_cli.terminal.progress import stage_of, working
+    from macomss_cli.terminal.progress import working
     from macomss_cli.terminal.summary import collect, finish
 
     schema, sites = declared.schema, name_sites(files, out)
@@ -58,11 +58,10 @@ def simulate(
     with exit_on_signals(), working() as progress:
         folder = Path(tempfile.mkdtemp(prefix="macomss-", dir=out.resolve() if scheduler else None))
         with LocalFederation(folder, temporary=True) as federation:
-            check_kept(
-                declared.keep, enrol(federation, sites, schema, fitting, epsilon, rules, settings, progress)
-            )
+            headers = enrol(federation, sites, schema, fitting, epsilon, rules, settings, progress)
+            check_kept(declared.keep, headers)
             run = federation.admin.start(STUDY).id
-            view = federation.finish(run, progress=lambda status: progress(*stage_of(status)))
+            view = federation.finish(run, progress=progress)
             summary = federation.summary(view)
             results = {name: collect(federation.folders[name], STUDY, out) for name in sites}
     finish(out, summary, results)
@@ -76,10 +75,10 @@ def policy_text(file: Path | None, sites: int, epsilon: float | None) -> str:
     if sites > MAX_SITES:
         raise InputError(f"There are {sites} files, and a federation has at most {MAX_SITES} sites.")
     usual = Policy()
-    fitting = Policy(
+    sufficient = Policy(
         fewest_sites=min(sites, usual.fewest_sites), patient_budget=max(epsilon or 0, usual.patient_budget)
     )
-    policy = load_policy(file) if file else fitting
+    policy = load_policy(file) if file else sufficient
     if policy.approval == "manual" or policy.new_peers == "refuse":
         say("Note: a simulation has no operator, so it approves the run and accepts the peers' keys itself.")
     exact = "never" if policy.exact == "never" else "allow"

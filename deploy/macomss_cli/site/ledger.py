@@ -7,7 +7,7 @@ import typer
 from macomss.errors import InputError
 from macomss_cli.site.review import joined
 from macomss_cli.site.setup import DEFAULT_STATE, StateFolder
-from macomss_cli.terminal.listings import listing, say, size
+from macomss_cli.terminal.listings import listing, say, size, verbatim
 
 if TYPE_CHECKING:
     from macomss_site.release.ledger import Release
@@ -36,7 +36,7 @@ def ledger(
             raise InputError(
                 f"The ledger has no request for entry {entry}. Shares and some refusals have one."
             )
-        return say(as_json(request))
+        return verbatim(as_json(request))
     entries = deque((each for each in book.entries() if run in (None, each.release.run)), maxlen=last)
     rows = [
         (

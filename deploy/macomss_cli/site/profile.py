@@ -6,7 +6,8 @@ from typing import Annotated
 import typer
 
 from macomss.errors import InputError
-from macomss_cli.terminal.listings import listing, say
+from macomss_cli.flags.tables import Declared
+from macomss_cli.terminal.listings import listing, say, verbatim
 
 
 def profile(
@@ -14,11 +15,7 @@ def profile(
         str, typer.Argument(metavar="FILE", help="A file, a Parquet folder or a database URL.")
     ],
     *,
-    id: Annotated[str | None, typer.Option("--id", metavar="COL", help="The column of ids.")] = None,
-    keep: Annotated[
-        list[str] | None, typer.Option(metavar="COL", help="Pass a column through. It repeats.")
-    ] = None,
-    schema: Annotated[Path | None, typer.Option(help="Read the table with this schema.")] = None,
+    declared: Declared,
     out: Annotated[
         Path | None, typer.Option(help="Write the draft schema to this new file, not the screen.")
     ] = None,
@@ -26,17 +23,15 @@ def profile(
     """Show a table's missingness and inferred types, and draft a schema. Nothing is sent or kept."""
     from tempfile import TemporaryDirectory
 
-    from macomss.columns.schema import Schema, load_schema
     from macomss.protocol.secure.files import write_private
     from macomss_site.tables import open_table
     from macomss_site.tables.profiling import draft_schema, profile_columns
 
     if out is not None and out.exists():
         raise InputError(f"{out} exists already, and may hold your edits. Name a new file.")
-    given = (load_schema(schema) if schema else Schema()).with_flags(id=id, keep=keep or ())
     with TemporaryDirectory(prefix="macomss-") as folder:
-        table = open_table(source, given, folder=Path(folder))
-        given = given.for_site(table.name)
+        table = open_table(source, declared.schema, folder=Path(folder))
+        given = declared.schema.for_site(table.name)
         columns = profile_columns(table, given)
     cells = table.rows * len(table.columns)
     say(
@@ -51,7 +46,7 @@ def profile(
         say(f"\nNotice: {notice}")
     draft = draft_schema(columns, given)
     if out is None:
-        say(f"\n{draft}")
+        verbatim(f"\n{draft}")
     else:
         write_private(out, draft.encode())
         say(f"\nThe draft schema is in {out}.")

@@ -13,8 +13,7 @@ from macomss_cli.terminal.listings import listing, say
 
 
 def status(*, state: StateFolder = DEFAULT_STATE) -> None:
-    """Show the site's fingerprint, its studies and budgets, its peers' keys and the runs that wait for
-    approval."""
+    """Show the site's fingerprint, studies and budgets, its peers' keys, and runs that await approval."""
     from macomss.protocol.secure.keys import fingerprint
     from macomss_site.release.peers import Peers
     from macomss_site.release.run_folder import run_folders
@@ -66,7 +65,7 @@ def run(study: str, *, state: StateFolder = DEFAULT_STATE) -> None:
         current = site.start_run(study)
         while not current.ended:
             progress(*stage_of(current))
-            current = site.run_status(current.id, wait=5)
+            current = site.run_status(current.id, wait=1)
     require_finished(current)
     for absence in current.absences():
         say(f"Warning: {absence}")
@@ -93,11 +92,8 @@ def export(
     with closing(Site(state, scheduler=scheduler)) as site:
         version = site.models.record(study, version).version
         with site.tables.frozen(study) as table:
-            result = (
-                Delivery(out, outputs.options, outputs.draws, outputs.intervals)
-                .write(site, study, version, table, out)
-                .result
-            )
+            delivery = Delivery(out, outputs.options, outputs.draws, outputs.intervals)
+            result = delivery.write(site, study, version, table, out).result
         for warning in site.models.open(study, version).warnings:
             say(f"Warning: {warning}")
     say(f"Model {version} filled {result.filled_cells:,} cells in {result.rows:,} rows. See {out}.")

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from macomss.errors import InputError
-from macomss_cli.coordinator.connection import AllowHttp, CaFile, Url
+from macomss_cli.coordinator.connection import URL_FILE, AllowHttp, CaFile, Url
 from macomss_cli.coordinator.serve import TlsCert, TlsKey
 from macomss_cli.flags.outputs import Outputs
 from macomss_cli.platforms import require_posix
@@ -34,7 +34,6 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 DEFAULT_API_PORT = 8471
-URL_FILE = "url"
 
 PolicyFile = Annotated[
     Path | None,

@@ -137,7 +137,6 @@ def forget(
     state: StateFolder = DEFAULT_STATE,
 ) -> None:
     """Remove patients who have withdrawn from every table, output and model of the site's own."""
-    from macomss.errors import InputError
     from macomss_site.site import Site
 
     with closing(Site(state)) as site:

@@ -9,7 +9,7 @@ from macomss.analysis.result import Analysis
 from macomss.frames.csv_injection import defuse
 from macomss.protocol.secure.files import storing, write_private
 from macomss.protocol.wire.findings import Findings, Interval
-from macomss_cli.terminal.listings import say
+from macomss_cli.terminal.listings import say, verbatim
 from macomss_coordinator.dashboard.report import render_analysis, render_forest
 
 _FIGURES = ("estimate", "std.error", "conf.low", "conf.high")
@@ -17,10 +17,10 @@ _FIGURES = ("estimate", "std.error", "conf.low", "conf.high")
 
 def finish_analysis(out: Path, findings: Findings) -> None:
     write_findings(out, findings)
-    say(Analysis(findings).summary())
+    verbatim(Analysis(findings).summary())
     say(
-        f"\nThe estimates are in {out / 'estimates.csv'}. {out / 'report.html'} adds plots, Table 1 and the "
-        "methods."
+        f"\nThe estimates are in {out / 'estimates.csv'}. "
+        f"{out / 'report.html'} adds plots, Table 1 and the methods."
     )
 
 

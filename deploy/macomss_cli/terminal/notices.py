@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 
 from rich.console import Console
+from rich.text import Text
 
 from macomss.reporting.headline import Headline
 from macomss.reporting.notices import HEADINGS, Notice, by_level
-from macomss_cli.terminal.progress import printable
+from macomss_cli.terminal.listings import wrapped
 
 _STYLES = {"check": "bold red", "limit": "bold yellow", "note": "bold"}
 
@@ -28,14 +29,6 @@ def say_notices(notices: Sequence[Notice]) -> None:
 
 
 def _say(text: str, *, mark: str = "", style: str = "") -> None:
-    """A terminal's lines are wrapped between words, and a log's are left whole."""
     console = Console(highlight=False)
-    if not console.is_terminal:
-        return console.print(printable(mark + text), soft_wrap=True)
-    lines = printable(text).wrap(console, max(console.width - len(mark), 20))
-    for place, line in enumerate(lines):
-        line.rstrip()
-        console.print(
-            (" " * len(mark) if place else mark) + line.plain, style=style, markup=False, emoji=False
-        )
-    return None
+    for place, line in enumerate(wrapped(text, indent=len(mark))):
+        console.print(Text((" " * len(mark) if place else mark) + line, style), soft_wrap=True)

@@ -9,21 +9,21 @@ from typing import TYPE_CHECKING, Protocol
 from rich.console import Console
 from rich.text import Text
 
+from macomss.protocol.wire.exposure import some
+from macomss.protocol.wire.fields import plain
+
 if TYPE_CHECKING:
     from macomss.protocol.wire.to_site import RunStatus
 
 _QUIET_SECONDS = 2.0
 _STUCK_SECONDS = 30.0
+_CLOCK_WIDTH = 10  # with the spinner
+_LEAST_DETAIL = 20  # letters
 
 
 class Say(Protocol):
     def __call__(self, stage: str, detail: str = "", /) -> None:
         """`detail` is what changes within a stage, such as the round."""
-
-
-def printable(text: str) -> Text:
-    """Names come from users' files: they are neither markup nor terminal control codes."""
-    return Text("".join(letter if letter.isprintable() else " " for letter in text))
 
 
 @contextmanager
@@ -48,12 +48,15 @@ def _live(console: Console) -> Iterator[Say]:
             nonlocal current
             if stage != current:
                 for task in display.task_ids[-1:]:
-                    display.update(task, description=printable(current).plain, completed=1)
+                    display.update(task, description=plain(current), completed=1)
                 for task in display.task_ids[:-7]:
                     display.remove_task(task)
                 display.add_task("", total=1)
                 current = stage
-            display.update(display.task_ids[-1], description=printable(_line(stage, detail)).plain)
+            line, room = Text(plain(_line(stage, detail))), console.width - _CLOCK_WIDTH
+            if len(stage) + _LEAST_DETAIL <= room:  # a line that wraps and unwraps makes the list jump
+                line.truncate(room, overflow="ellipsis")
+            display.update(display.task_ids[-1], description=line.plain)
 
         yield say
 
@@ -69,7 +72,7 @@ def _log(console: Console) -> Iterator[Say]:
         with lock:
             quiet = quiet and not for_good
             while held and not quiet:
-                console.print(printable(held.pop(0)), soft_wrap=True)
+                console.print(Text(plain(held.pop(0))), soft_wrap=True)
 
     def say(stage: str, detail: str = "", /) -> None:
         nonlocal current, shown, since
@@ -98,8 +101,6 @@ def _line(stage: str, detail: str) -> str:
 
 def stage_of(status: "RunStatus") -> tuple[str, str]:
     """What to pass to `Say`. What holds a run up counts as a stage, so that a log has it at once."""
-    from macomss.protocol.wire.exposure import some
-
     if status.ended:
         return f"The run {'was cancelled' if status.state == 'cancelled' else status.state}", ""
     stages = {

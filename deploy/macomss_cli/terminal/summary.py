@@ -7,17 +7,18 @@ from typing import Literal
 
 from rich.console import Console
 from rich.table import Table
+from rich.text import Text
 
 from macomss import __version__
 from macomss.columns.summary import Summary
 from macomss.options import Frozen
 from macomss.protocol.secure.files import storing, write_private
 from macomss.protocol.terms import in_words
+from macomss.protocol.wire.fields import plain
 from macomss.reporting.headline import headline, tally
 from macomss.reporting.notices import grouped
 from macomss_cli.terminal.listings import say
 from macomss_cli.terminal.notices import say_finding, say_notices
-from macomss_cli.terminal.progress import printable
 from macomss_coordinator.dashboard.report import render_report
 from macomss_site.results.folder import REPORT_SUFFIX, SiteResult
 
@@ -90,7 +91,7 @@ def _sites(summary: Summary, results: Mapping[str, SiteResult]) -> Table:
     for site, result in results.items():
         verdicts = tally(trust for trust in summary.trust if trust.site == site)
         table.add_row(
-            printable(site),
+            Text(plain(site)),
             f"{result.rows:,}",
             f"{len(result.absent)} of {result.columns}",
             f"{result.blank_cells / max(result.rows * result.columns, 1):.0%}",

@@ -61,8 +61,7 @@ class RunAnalysis(Reply):
 
 
 class RunSpec(Reply):
-    """What a run is. Every site signs its digest. It changes only when the run begins again without a
-    site."""
+    """What a run is. Every site signs its digest. It changes only if the run begins again."""
 
     run: RunId
     study: StudyName
@@ -88,8 +87,7 @@ class RunSpec(Reply):
 
     @property
     def needs_everyone(self) -> bool:
-        """An analysis of fewer sites would be another analysis, and an agent of release 0.1 cannot begin
-        again."""
+        """Fewer sites would make another analysis, and an agent of release 0.1 cannot begin again."""
         return self.protocol < 2 or self.analysis is not None
 
 
