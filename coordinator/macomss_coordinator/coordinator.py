@@ -21,7 +21,7 @@ from macomss_coordinator.store.database import Database
 
 log = logging.getLogger(__name__)
 
-_CHORE_SECONDS = 30.0
+CHORE_SECONDS = 30.0
 
 
 class Coordinator:
@@ -44,30 +44,30 @@ class Coordinator:
         self.models = Models(self.database)
         self.analyses = Analyses(self.database)
         self.runs = Runs(self.database, self.engine, self.sites.presence)
-        self.submissions = Submissions(
-            self.database, self.engine, self.models, self.metrics, self.sites.presence
-        )
+        self.submissions = Submissions(self.database, self.engine, self.metrics, self.sites.presence)
         self.uploads = Uploads()
         sightings = self.sites.presence.sightings
         self.metrics.sites_online.set_function(
             lambda: sum(seen.is_online for seen in list(sightings.values()))
         )
         self._closing = threading.Event()
-        self._clerk = threading.Thread(target=self._do_chores, name="chores", daemon=True)
-        self._clerk.start()
+        self._chores = threading.Thread(target=self._do_chores, name="chores", daemon=True)
+        self._chores.start()
         self.engine.resume()
 
     def close(self) -> None:
         self.engine.close()
         self._closing.set()
-        self._clerk.join()
+        self._chores.join()
         self.database.close()
 
     def _do_chores(self) -> None:
         closing = False
         while not closing:
-            closing = self._closing.wait(_CHORE_SECONDS)
+            closing = self._closing.wait(CHORE_SECONDS)
             self.uploads.drop_abandoned()
+            if not self.database.is_scrubbed:
+                self.database.scrub()
             try:
                 self.sites.save_sightings()
             except StorageError as error:

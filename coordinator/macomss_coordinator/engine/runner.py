@@ -1,7 +1,7 @@
 """One run from start to end: offers, rounds, delivery. After a restart it picks up from what is stored."""
 
 import logging
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Generator, Iterable, Mapping
 from functools import partial
 from typing import TypeVar
 
@@ -21,7 +21,7 @@ from macomss.protocol.secure.keys import digest
 from macomss.protocol.secure.shares import check_totals
 from macomss.protocol.wire.findings import Findings
 from macomss.protocol.wire.from_site import Refusal
-from macomss.protocol.wire.to_site import KEPT, Task
+from macomss.protocol.wire.to_site import NOT_WITHOUT_CONSENT, Task
 from macomss.statistics.requests import AnyRequest
 from macomss_coordinator.engine import absences, persistence
 from macomss_coordinator.engine.live_run import WAIT, Ending, LiveRun, Round, refused
@@ -91,9 +91,11 @@ class Runner:
         live, spec, reasons, ending = self._live, self._live.spec, absent.reasons, absent.ending
         if set(live.roster) <= set(reasons):
             raise _FailedError(ending.cause or "", ending.cure or "")
-        if any(self._read(partial(absences.would_show, spec=spec, site=site)) for site in reasons):
+        if spec.epsilon is None and any(
+            self._read(partial(absences.would_show, study=spec.study, site=site)) for site in reasons
+        ):
             if not self._write(partial(absences.keep_last_model, spec=spec, reasons=reasons)):
-                raise _FailedError(f"{ending.cause} {KEPT}", ending.cure or "")
+                raise _FailedError(f"{ending.cause} {NOT_WITHOUT_CONSENT}", ending.cure or "")
             return
         self._earlier, self._unsaved = self._earlier or ending, None
         log.warning("the run goes on without a site", extra={"run": live.id, "cause": ending.cause})
@@ -215,8 +217,7 @@ class Runner:
         # A site that misses the delivery fetches the model when it is back.
         away = {row.site for row in rows if row.left_out and not self._is_online(row.site)}
         live.wait(lambda site, waited: site in away or self._gives_up(site, waited))
-        rows = self._sites()
-        refusals = {row.site: Refusal.model_validate_json(row.refusal) for row in rows if row.refusal}
+        refusals = _refusals(self._sites())
         return refused(refusals) if len(refusals) == len(rows) else Ending("finished")
 
     def _gives_up(self, site: str, waited: float) -> bool:
@@ -236,7 +237,7 @@ class Runner:
             return
         live.ask(WAIT, ())
         rows = self._sites()
-        refusals = {row.site: Refusal.model_validate_json(row.refusal) for row in rows if row.refusal}
+        refusals = _refusals(rows)
         silent = {
             row.site: _HOLDS.get(row.hold or "", "did not answer")
             for row in rows
@@ -249,9 +250,9 @@ class Runner:
                 "failed",
                 f"After {live.deadline:g} seconds of waiting for {step}, "
                 f"{', '.join(f'site {site} {why}' for site, why in silent.items())}.",
-                "See that each site's agent is up, has its table and has approved, then repeat the run. A "
-                "longer --deadline gives them more time, and the setting offline=leave-out goes on without "
-                "them.",
+                "See that each site's agent is up, has its table and has approved, then repeat the run. "
+                "A longer --deadline gives them more time, and the setting offline=leave-out goes on "
+                "without them.",
             )
         else:
             return
@@ -276,3 +277,7 @@ class Runner:
                 return change(session)
 
         return self._live.patiently(attempt)
+
+
+def _refusals(rows: Iterable[ParticipantRow]) -> dict[str, Refusal]:
+    return {row.site: Refusal.model_validate_json(row.refusal) for row in rows if row.refusal}

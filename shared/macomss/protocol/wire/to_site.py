@@ -14,9 +14,9 @@ from macomss.protocol.wire.from_site import SignedOffer
 RunState = Literal["offering", "fitting", "delivering", "finished", "failed", "cancelled"]
 
 ACTIVE: tuple[RunState, ...] = ("offering", "fitting", "delivering")
-KEPT = (
-    "Exact totals without a site would show that site's own sums, and its policy does not say may_sit_out "
-    "= true."
+NOT_WITHOUT_CONSENT = (
+    "Exact totals without a site would show that site's own sums, "
+    "and its policy does not say may_sit_out = true."
 )
 
 
@@ -61,8 +61,7 @@ class RunAnalysis(Reply):
 
 
 class RunSpec(Reply):
-    """What a run is. Every site signs its digest. It changes only when the run begins again without a
-    site."""
+    """What a run is. Every site signs its digest. It changes only if the run begins again."""
 
     run: RunId
     study: StudyName
@@ -88,8 +87,7 @@ class RunSpec(Reply):
 
     @property
     def needs_everyone(self) -> bool:
-        """An analysis of fewer sites would be another analysis, and an agent of release 0.1 cannot begin
-        again."""
+        """Fewer sites would make another analysis, and an agent of release 0.1 cannot begin again."""
         return self.protocol < 2 or self.analysis is not None
 
 
@@ -141,7 +139,7 @@ class RunStatus(Reply):
         """In words."""
         said = [f"Site {site} sat out. {reason}" for site, reason in self.left_out.items()]
         if self.model_kept:
-            said.append(f"Model {self.version} stays the newest. {KEPT}")
+            said.append(f"Model {self.version} stays the newest. {NOT_WITHOUT_CONSENT}")
         return said + [
             f"Site {site} has not stored the model. {reason}" for site, reason in self.undelivered.items()
         ]
