@@ -38,6 +38,7 @@ def browser():
 def page(browser):
     """A new visitor. A console error, script error or alert that stays in `faults` fails the test."""
     context = browser.new_context(viewport={"width": 1280, "height": 900})
+    context.set_default_timeout(_PATIENCE_MS)
     page = context.new_page()
     page.faults = faults = []
 
