@@ -30,7 +30,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--full", action="store_true", help="the replicates of docs/evidence.md, not a twentieth of them")
     add("--times", type=int, default=1, metavar="N", help="multiply the replicates by N")
     add("--cases", type=Path, metavar="FOLDER", help=f"the real cases, for {', '.join(_REAL)}")
-    add("--miceforest", action="store_true", help="run miceforest on the cases too: minutes for each")
+    add(
+        "--miceforest", action="store_true", help="run miceforest and R's mice on the cases too: minutes each"
+    )
     add("--out", type=Path, default=Path("out/accuracy"), metavar="FOLDER", help="default %(default)s")
     add("--resume", action="store_true", help="keep the trials that --out already holds")
     return parser
@@ -56,12 +58,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if not options.resume:
         journal.unlink(missing_ok=True)
     trials = Trials(share=options.times * (1 if options.full else 0.05), journal=journal)
-    report, knn_rows = Report(options.out), 15_000 if options.full else 2000
+    report, knn_rows = Report(options.out), 20_000 if options.full else 2000
     experiments: dict[str, Callable[[], None]] = {
         "recovery": lambda: recovery.run(trials, report),
         "scenarios": lambda: downstream.run(trials, report),
         "inference": lambda: inference.run(trials, report),
-        "cases": lambda: real.run(trials, report, cases, knn_rows=knn_rows, forest=options.miceforest),
+        "cases": lambda: real.run(trials, report, cases, knn_rows=knn_rows, slow_peers=options.miceforest),
         "privacy": lambda: privacy.run(trials, report, cases),
         "draws": lambda: draws.run(trials, report, cases),
         "protocol": lambda: protocol.run(trials, report, cases),

@@ -1,12 +1,9 @@
 """Draws on real, skewed data: do pooled intervals cover a logistic model's slopes, and do draws look real?"""
 
 import shutil
-import subprocess
-import tempfile
 import warnings
 from collections.abc import Sequence
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -15,6 +12,7 @@ from scipy.stats import ks_2samp
 from benchmarks.accuracy.cases import Case
 from benchmarks.accuracy.cohorts import SITE_ROWS, SITES, Cohort, from_case, shifted_sites
 from benchmarks.accuracy.fills import Fitted
+from benchmarks.accuracy.methods import mice
 from benchmarks.accuracy.report import Report
 from benchmarks.accuracy.trials import Measures, Trials
 from macomss import Imputer, MacomssWarning, pool
@@ -80,18 +78,6 @@ def trial(cohort: Cohort, truth: Floats, method: str, random: np.random.Generato
         for kind, values in figures.items()
         for at, name in enumerate(cohort.predictors)
     }
-
-
-def mice(table: pd.DataFrame, draws: int) -> list[pd.DataFrame]:
-    with tempfile.TemporaryDirectory() as folder:
-        given, made = Path(folder, "in.csv"), Path(folder, "out.csv")
-        table.to_csv(given, index=False)
-        subprocess.run(
-            ["Rscript", Path(__file__).with_name("mice.R"), given, made, str(draws)],
-            check=True,
-            capture_output=True,
-        )
-        return [rows for _, rows in pd.read_csv(made).groupby(".imp")]
 
 
 def likeness(case: Case, epsilon: float | None) -> Measures:

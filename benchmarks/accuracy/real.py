@@ -7,7 +7,7 @@ import pandas as pd
 
 from benchmarks.accuracy.cases import Case, prepared
 from benchmarks.accuracy.fills import Fitted
-from benchmarks.accuracy.methods import FOREST, ITERATIVE, KNN, MEAN, STACKED, complete_pooled
+from benchmarks.accuracy.methods import FOREST, ITERATIVE, KNN, MEAN, MICE, STACKED, complete_pooled
 from benchmarks.accuracy.outcome import variants
 from benchmarks.accuracy.report import BLUE, ORANGE, Report
 from benchmarks.accuracy.trials import Measures, Trials
@@ -15,7 +15,7 @@ from benchmarks.accuracy.trials import Measures, Trials
 Columns = dict[str, dict[str, str]]  # for each case, the text of each row
 
 
-def run(trials: Trials, report: Report, cases: Sequence[Case], *, knn_rows: int, forest: bool) -> None:
+def run(trials: Trials, report: Report, cases: Sequence[Case], *, knn_rows: int, slow_peers: bool) -> None:
     """KNNImputer's time grows with the square of the rows, so it runs on cases of up to `knn_rows`."""
     errors: Columns = {}
     honesty: Columns = {}
@@ -23,7 +23,7 @@ def run(trials: Trials, report: Report, cases: Sequence[Case], *, knn_rows: int,
     with report.panels("trust", 1, len(cases)) as grid:
         for case, axes in zip(cases, grid[0], strict=True):
             auto, alone = Fitted(case, "auto"), cache(partial(_alone, case))
-            peers = [ITERATIVE, *[KNN] * (len(case.held) <= knn_rows), *[FOREST] * forest]
+            peers = [ITERATIVE, *[KNN] * (len(case.held) <= knn_rows), *[FOREST, MICE] * slow_peers]
             errors[case.name] = {
                 method: _split(trials.once(case.name, f"NMSE of {method}", partial(_score, case, fill)))
                 for method, fill in _fillers(auto, alone, peers).items()
@@ -61,7 +61,7 @@ def _fillers(
     fillers["auto, each site alone"] = alone
     for peer in peers:
         fillers[f"{peer}, prepared"] = partial(_peer, case, peer, prepare=True)
-        if peer == ITERATIVE:
+        if peer in (ITERATIVE, KNN):
             fillers[f"{peer}, raw"] = partial(_peer, case, peer, prepare=False)
     fillers[MEAN] = partial(_peer, case, MEAN, prepare=True)
     return fillers

@@ -1,6 +1,6 @@
 """The models that runs have made. A version never changes."""
 
-from sqlalchemy import select
+from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
 from macomss.columns.summary import Summary
@@ -41,7 +41,9 @@ def _find(session: Session, study: str, version: int) -> ModelRow:
     find_study(session, study)
     row = session.get(ModelRow, (study, version)) if 0 < version < 2**31 else None
     if row is None:
-        raise NotFoundError(f"Study {study} has no model of version {version}.")
+        oldest = session.scalar(select(func.min(ModelRow.version)).where(ModelRow.study == study))
+        why = f" The oldest that it keeps is {oldest}." if oldest and 0 < version < oldest else ""
+        raise NotFoundError(f"Study {study} has no model of version {version}.{why}")
     return row
 
 
