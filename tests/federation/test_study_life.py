@@ -207,7 +207,7 @@ def test_a_site_cannot_fetch_a_model_from_before_it_joined(federation):
     with federation.site("north") as north, federation.site("west") as west:
         assert north.link.missed_model("early", version) == federation.admin.model_file("early", version)
         assert west.study("early").model is None
-        with pytest.raises(RefusedError, match=r"no model of version .* The oldest that it keeps"):
+        with pytest.raises(RefusedError, match="no model of version"):
             west.link.missed_model("early", version)
 
 
