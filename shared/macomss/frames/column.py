@@ -51,6 +51,10 @@ class ColumnReading(Frozen):
     def modelled(self) -> bool:
         return self.role in ("number", "label")
 
+    @property
+    def is_converted(self) -> bool:
+        return (self.scale, self.offset) != (1, 0)
+
     def local(self, *, partial: bool = False) -> LocalColumn:
         """The column as a model sees it."""
         limits: dict[int, set[float]] = {-1: set(), 1: set()}
@@ -100,10 +104,7 @@ class ColumnReading(Frozen):
 
     @property
     def takes_numbers_as_given(self) -> bool:
-        return not (self._by_spelling or self._markers or self.allowed) and (self.scale, self.offset) == (
-            1,
-            0,
-        )
+        return not (self._by_spelling or self._markers or self.allowed or self.is_converted)
 
     def read_cell(self, cell: object) -> tuple[float, int]:
         """A cell's value in the study's terms, or NaN, and its state."""
@@ -152,6 +153,15 @@ class ColumnReading(Frozen):
             values[rows], states[rows] = self._read_spellings(text[rows])
         return values, states
 
+    def recoded(self, column: pl.Series) -> pl.Series:
+        """A kept column as text, with the study's level for each own label, and null for each marker."""
+        meanings: dict[str, str | None] = {level_key(own): level for own, level in self.recoding.items()}
+        meanings |= dict.fromkeys(map(level_key, self.sentinels + self.not_applicable))
+        text = as_text(column)
+        cells = text.drop_nulls().unique().to_list() if meanings else ()
+        changes = {cell: meanings[key] for cell in cells if (key := level_key(cell)) in meanings}
+        return text.replace(changes) if changes else text
+
     def _read_numbers(self, values: Floats) -> tuple[Floats, States]:
         states = np.isnan(values).view(np.uint8)  # OBSERVED is 0 and BLANK is 1
         stray = np.abs(values) >= LARGEST
@@ -162,7 +172,7 @@ class ColumnReading(Frozen):
             for marker, state in self._markers.items():
                 states[values == marker] = state
             values = np.where(states == OBSERVED, values, np.nan)
-        return values if (self.scale, self.offset) == (1, 0) else values * self.scale + self.offset, states
+        return values * self.scale + self.offset if self.is_converted else values, states
 
     def _read_spellings(self, text: pl.Series) -> tuple[Floats, States]:
         distinct = text.drop_nulls().unique()

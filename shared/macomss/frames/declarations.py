@@ -74,13 +74,24 @@ def find(name: str, *spellings: Sequence[str]) -> int | None:
     return next((place for names in spellings for place in match([name], names) if place is not None), None)
 
 
+def are_labels(levels: Sequence[str]) -> bool:
+    """Declared levels that are all numbers keep their column numeric."""
+    return not all(map(_is_plain, levels))
+
+
 def _declared(
     source: str, name: str, spec: ColumnSpec, role: Role | None, schema: Schema, table: str
 ) -> Declared:
+    sentinels, not_applicable = schema.sentinels + spec.sentinels, schema.not_applicable + spec.not_applicable
     if role is not None:
-        return Declared(ColumnReading(source=source, name=name, role=role), spec, settled=True)
+        reading = ColumnReading(source=source, name=name, role=role)
+        if role == "kept":  # a condition or a prediction model may still read it
+            reading = reading.changed(
+                sentinels=sentinels, not_applicable=not_applicable, recoding=spec.labels
+            )
+        return Declared(reading, spec, settled=True)
     levels = spec.levels or tuple({level_key(level): level for level in spec.labels.values()}.values())
-    textual = not all(map(_is_plain, levels))
+    textual = are_labels(levels)
     if strange := [level for level in spec.labels.values() if level_key(level) not in map(level_key, levels)]:
         raise InputError(
             f"{table}: the schema maps a label of '{source}' to '{strange[0]}', which is not one of its "
@@ -94,8 +105,8 @@ def _declared(
         suffix=unit_key(spec.source_unit or spec.unit or ""),
         scale=1.0 if levels else scale,
         offset=0.0 if levels else offset,
-        sentinels=schema.sentinels + spec.sentinels,
-        not_applicable=schema.not_applicable + spec.not_applicable,
+        sentinels=sentinels,
+        not_applicable=not_applicable,
         labels=levels if textual else (),
         recoding=_recoding(spec, textual),
         spellings={level_key(level): own for own, level in reversed(_recoding(spec, textual).items())},

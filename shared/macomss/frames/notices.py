@@ -161,7 +161,7 @@ def _sentinel_notices(layout: Sequence[ColumnReading], sample: Sequence[pl.Serie
     columns: dict[str, list[str]] = defaultdict(list)
     for column, cells in zip(layout, sample, strict=True):
         if column.role == "number" and not column.recoding:
-            own = column if (column.scale, column.offset) == (1, 0) else column.changed(scale=1, offset=0)
+            own = column.changed(scale=1, offset=0) if column.is_converted else column
             codes = suspected_sentinels(values := own.read(cells)[0])
             if 0 in codes and any(explains_zeros(other, values) for other in sample if other is not cells):
                 codes.remove(0)

@@ -83,7 +83,7 @@ class Reading(Frozen):
             )
             if place is not None and place in self.places:
                 return Operand(values[self.places.index(place)], self.layout[place].labels or None)
-            return None if place is None else _as_levels(columns[place])
+            return None if place is None else _as_levels(self.layout[place].recoded(columns[place]))
 
         return {
             index: parsed(text).of(lookup, values.shape[1])
@@ -108,9 +108,9 @@ def id_texts(column: pl.Series) -> list[str]:
     return [text.removeprefix(TYPED).strip().removesuffix(".0") for text in ids]
 
 
-def _as_levels(column: pl.Series) -> Operand:
+def _as_levels(text: pl.Series) -> Operand:
     """A column that is passed through. A formula reads its levels as numbers where it needs numbers."""
-    text = as_text(column).str.strip_prefix(TYPED).str.strip_chars()
+    text = text.str.strip_prefix(TYPED).str.strip_chars()
     labels = tuple(label for label in text.drop_nulls().unique().to_list() if not is_blank(label))
     return Operand(
         text.cast(pl.Enum(labels), strict=False).to_physical().cast(pl.Float64).to_numpy(), labels or None

@@ -187,7 +187,7 @@ def _with_precision(reading: ColumnReading, tally: CellCounts | None, sample: pl
         reading = reading.changed(codes=codes)
     if tally and tally.bounds and reading.modelled:
         reading = reading.changed(bounds=tuple(sorted(tally.bounds)))
-    if (reading.scale, reading.offset) == (1, 0) or not reading.modelled:
+    if not (reading.is_converted and reading.modelled):
         return reading
     return reading.changed(digits=digits_of(reading.changed(scale=1, offset=0).read(sample)[0][:, None])[0])
 

@@ -187,3 +187,33 @@ def test_censored_cells_are_drawn_and_a_cell_that_does_not_apply_is_not():
     ]
     np.testing.assert_allclose(result.params[fits[0].index], np.mean(fits, axis=0), rtol=1e-6)
     assert result.nobs == (stacked(TABLES).sex == "male").sum() and result.fmi["lactate"] > 0.003
+
+
+def recoded(no, yes, sites=tuple(TABLES)):
+    return TABLES | {site: TABLES[site].assign(died=np.where(TABLES[site].died, yes, no)) for site in sites}
+
+
+@pytest.mark.parametrize(
+    ("tables", "outcome", "study", "north"),
+    [
+        (recoded(1, 0, ["north"]), "died", {}, {"labels": {"0": 1, "1": 0}}),
+        (recoded("home", "dead", ["north"]), "died", {}, {"labels": {"home": 0, "dead": 1}}),
+        (recoded(2, 1), "(died == 1)", {"levels": [1, 2]}, {}),
+        (TABLES, "died", {"levels": [1, 0]}, {}),
+        (recoded("home", "dead"), "died", {"levels": ["home", "dead"]}, {}),
+        (recoded("home", "dead"), '(died == "dead")', {"levels": ["dead", "home", "moved"]}, {}),
+    ],
+)
+def test_a_predicted_outcome_is_read_in_the_studys_terms(tables, outcome, study, north):
+    options = {"family": "logistic", "predict": True}
+    schema = {"columns": {"died": study}, "sites": {"north": {"columns": {"died": north}}}}
+    found = analyse(tables, f"{outcome} ~ dose", schema=schema, **options)
+    np.testing.assert_allclose(found.params, analyse(TABLES, "died ~ dose", **options).params)
+
+
+def test_a_sentinel_in_a_predicted_outcome_is_a_blank():
+    tables = {
+        site: table.assign(died=table.died.mask(table.index < 10, -99)) for site, table in TABLES.items()
+    }
+    result = analyse(tables, "died ~ dose", family="logistic", predict=True, schema={"sentinels": [-99]})
+    assert result.nobs == 870

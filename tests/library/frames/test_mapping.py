@@ -4,10 +4,13 @@ import json
 import tomllib
 
 import numpy as np
+import polars as pl
 import pytest
 
 from macomss.columns.schema import Schema, load_schema
 from macomss.errors import FormatError, InputError
+from macomss.frames import scan
+from macomss.frames.column import BLANK, INAPPLICABLE, OBSERVED
 from macomss.frames.units import conversion
 from macomss.options import FillOptions
 from macomss_site.results.folder import write_outputs
@@ -148,3 +151,11 @@ def test_profile_shows_types_and_blanks_and_drafts_a_schema_that_reads_the_table
     assert (draft.id, draft.keep) == ("patient_id", ("admitted", "note"))
     assert draft.columns['wei"ght [kg] ✓'].type == "continuous"
     assert meaning(load(tmp_path, path, **dict(draft))) == meaning(load(tmp_path, path))
+
+
+def test_a_condition_reads_a_kept_column_in_the_studys_terms():
+    sex = {"labels": {"1": "male", "2": "female"}, "sentinels": [9]}
+    schema = Schema(keep=["sex"], columns={"sex": sex, "births": {"applies_when": "sex == 'female'"}})
+    frame = pl.DataFrame({"sex": [2, 1, 2, 9], "births": [3, None, None, None]})
+    _, states = scan([frame].copy, schema, name="the table").parse(frame)
+    assert states.ravel().tolist() == [OBSERVED, INAPPLICABLE, BLANK, BLANK]
