@@ -31,6 +31,10 @@ class Term:
     def is_indicator(self) -> bool:
         return all(level is not None for _, level in self.factors)
 
+    @property
+    def is_logged(self) -> bool:
+        return any(node.calls("log", "log2", "log10", "log1p") for node, _ in self.factors)
+
 
 @dataclass(frozen=True)
 class Block:

@@ -1,8 +1,9 @@
 """A formula's two sides, with its products and crossings multiplied out as R does."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
+from macomss.columns.names import match
 from macomss.formulas.syntax import FormulaError, Node, parse
 
 MOST_TERMS = 500
@@ -28,6 +29,10 @@ class Formula:
             raise FormulaError("Surv() takes a column of times and an event, as in Surv(days, died).")
         return cls(left.parts[1], left.parts[0], right)
 
+    def names(self, *, removed: bool) -> list[str]:
+        """The columns that the right side enters, or those that follow a minus."""
+        return [name for name, minus in _signed_names(self.right, False) if minus == removed]
+
     def terms(self, others: Sequence[str]) -> tuple[list[tuple[Node, ...]], list[Node]]:
         """The terms in R's order, and the offsets. A dot stands for the `others`."""
         order: dict[Node, int] = {}
@@ -37,6 +42,14 @@ class Formula:
             raise FormulaError("An offset cannot be part of an interaction.")
         ordered = [tuple(sorted(term, key=order.__getitem__)) for term in terms]
         return [term for term in ordered if term and term[0] not in offsets], offsets
+
+
+def _signed_names(node: Node, minus: bool) -> Iterator[tuple[str, bool]]:
+    if node.kind in ("name", "call"):
+        yield from ((name, minus) for name in node.names())
+    else:
+        for at, part in enumerate(node.parts):
+            yield from _signed_names(part, minus or (node.kind == "-" and at == 1))
 
 
 def _expand(node: Node, others: Sequence[str], order: dict[Node, int]) -> list[Term]:
@@ -58,7 +71,8 @@ def _expand(node: Node, others: Sequence[str], order: dict[Node, int]) -> list[T
         base = terms = of(node.parts[0])
         for _ in range(int(node.parts[1].value) - 1):
             terms = _distinct(terms + _crossed(terms, base))
-        return terms
+        if len(base) > 1 or node.parts[0].kind == ".":  # with nothing to cross, arithmetic was meant
+            return terms
     if node.kind in ("+", "-", "*", ":") and len(node.parts) == 2:
         left, right = map(of, node.parts)
         if node.kind in ("*", ":"):
@@ -66,10 +80,17 @@ def _expand(node: Node, others: Sequence[str], order: dict[Node, int]) -> list[T
         if node.kind == "+":
             return _distinct(left + right)
         if frozenset() not in right:
+            right += [frozenset(_respelled(each, others) for each in term) for term in right]
             return [term for term in left if term not in right]
     if node.kind in ("number", "-"):
         raise FormulaError(f"The formula cannot have '{str(node)[-60:]}': every model keeps its intercept.")
     raise FormulaError(f"'{str(node)[:100]}' is not a term. Put arithmetic inside I(), as in I(age/10).")
+
+
+def _respelled(node: Node, names: Sequence[str]) -> Node:
+    """As a dot has it, so that `. - Age` takes out `age`."""
+    (at,) = match([node.value], names)
+    return replace(node, value=names[at]) if node.kind == "name" and at is not None else node
 
 
 def _crossed(left: list[Term], right: list[Term]) -> list[Term]:

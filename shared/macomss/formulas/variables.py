@@ -56,14 +56,10 @@ class Variables:
         (at,) = match([name], names)
         if at is None:
             near = get_close_matches(name, names, 1)
-            raise FormulaError(
-                f"No site has a column '{name}' that is modelled. "
-                + (
-                    f"Did you mean '{near[0]}'?"
-                    if near
-                    else "Check its spelling, and that it is not kept out."
-                )
+            cure = (
+                f"Did you mean '{near[0]}'?" if near else "Check its spelling, and that it is not kept out."
             )
+            raise FormulaError(f"No site has a column '{name}' that is modelled. {cure}")
         if self._study[at] not in self.used:
             self.used.append(self._study[at])
         return self.used.index(self._study[at])
@@ -85,7 +81,11 @@ class Variables:
         if node.kind == "%in%" and parts[1].calls("c"):
             tests = [self.variable(Node("==", "", (parts[0], each))) for each in parts[1].parts]
             return Variable(lambda values: np.max([test.of(values) for test in tests], axis=0), _LOGICAL)
-        if node.kind in COMPARISONS and (left := self.variable(parts[0])).levels and not left.is_logical:
+        if (
+            node.kind in COMPARISONS
+            and (left := self.variable(parts[0])).levels
+            and (not left.is_logical or parts[1].value in _LOGICAL)
+        ):
             if node.kind not in ("==", "!="):
                 raise FormulaError(f"{parts[0]} has levels, so compare it with ==, != or %in% c(...).")
             level, test = self._level(parts[0], left, parts[1]), _OPERATORS[node.kind]
