@@ -34,6 +34,7 @@ def changed(**columns):
         ("factor(n) + log(x+1) + I(x**2/10)", "factor(n)2 factor(n)5 log(x + 1) I(x^2/10)"),
         ("relevel(a, ref='r') + I(x>2)", 'relevel(a, ref = "r")p relevel(a, ref = "r")q I(x > 2)TRUE'),
         (". - a", "x `heart rate` bv n"),
+        (". - A - Heart_Rate", "x bv n"),
         ("x + x^2", "x I(x^2)"),  # which R would silently read as x
     ],
 )
@@ -53,6 +54,8 @@ def test_terms_are_named_and_ordered_as_in_r(right, names):
         "y ~ " + "(" * 500 + "x" + ")" * 500,
         "y ~ " + "+".join(["x"] * 1500),
         "y ~ x - 1",
+        "y ~ x + (x)^2",
+        "y ~ x + (x - n)^2",
         "y ~ log(a)",
         "y ~ log(y)",
         "y ~ I(x ~ x)",
@@ -143,11 +146,31 @@ def test_no_convergence_names_the_term(monkeypatch):
         (with_blanks(TABLES), "pressure ~ age * dose", {}, "pull age:dose toward 0"),
         (TABLES, "pressure ~ ward", {"subset": "ward != 'medical'"}, "No patient has wardmedical"),
         (TABLES, "died ~ age", {}, "use the logistic family"),
+        (TABLES, "lactate ~ age", {}, "'lactate' is skewed"),
+        (with_blanks(TABLES), "pressure ~ lactate", {}, "drawn for 'lactate' (site west)"),
+        (TABLES, "pressure ~ . - dys", {}, "Taking out 'dys' changes nothing"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_a_doubtful_result_carries_a_warning(tables, formula, options, message):
     assert message in analyse(tables, formula, **options).summary()
+
+
+@pytest.mark.parametrize("formula", ["pressure ~ . - days", "log(lactate) ~ age"])
+def test_a_sound_result_carries_none(formula):
+    assert not analyse(TABLES, formula).warnings
+
+
+def test_a_kept_column_stays_out_of_the_imputation_model_when_the_formula_takes_it_out():
+    result = analyse(with_blanks(TABLES), "died ~ . - days", family="logistic", keep="days")
+    assert "days" not in result.methods.partition("variables (")[2].partition(")")[0]
+
+
+@pytest.mark.parametrize("subset", ["old", "old == TRUE", 'old != "FALSE"'])
+def test_a_logical_column_as_r_writes_it_selects_rows(subset):
+    tables = changed(old=lambda t: np.where(t.age > 60, "TRUE", "FALSE"))
+    expected = sum((table.age > 60).sum() for table in TABLES.values())
+    assert analyse(tables, "pressure ~ dose", subset=subset).nobs == expected
 
 
 def test_a_cell_that_does_not_apply_is_never_drawn():
