@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import islice
 
 import numpy as np
 import polars as pl
@@ -16,6 +17,7 @@ from macomss.frames.units import unit_key
 MANY = 1000  # distinct spellings after which a column is no set of levels
 
 _SAMPLE_CELLS = 1 << 22
+_SERIAL = r"^[A-Za-z][A-Za-z_-]*[0-9][0-9A-Za-z_-]*$"  # as P-0042: never a number or a blank
 _PROVES_POINT = r"^\s*[-+]?(0?\.\d+|\d{4,}\.\d+|\d+\.(\d{1,2}|\d{4,}))([eE][-+]?\d+)?\s*$"
 _EITHER_POINT = r"^\s*[-+]?[1-9]\d{0,2}\.\d{3}\s*$"
 
@@ -47,8 +49,17 @@ class CellCounts:
         plain = np.isfinite(plain_numbers(text).to_numpy())
         self.numbers += (count := int(np.count_nonzero(plain)))
         if count + text.null_count() < len(text):
-            for cell, count in value_counts(text.filter(~plain)):
+            for cell, count in value_counts(self._add_serials(text.filter(~plain))):
                 self._add_cell(cell, count)
+
+    def _add_serials(self, text: pl.Series) -> pl.Series:
+        """Count ids at once, since each has a spelling of its own. Returns the other cells."""
+        if self.reading.sentinels or self.reading.not_applicable:
+            return text
+        serials = text.filter(found := text.str.contains(_SERIAL))
+        self.words += len(serials)
+        self.spellings.update(islice(set(serials.to_list()) - self.spellings, MANY - len(self.spellings)))
+        return text.filter(~found)
 
     def _add_cell(self, cell: str, count: int) -> None:
         number = read_number(cell)

@@ -31,17 +31,15 @@ def explains_zeros(other: pl.Series, values: Floats) -> bool:
     """Whether one level of another column goes with the zeros, as non-smokers do with no pack-years."""
     if not (other.dtype.is_numeric() or is_textual(other.dtype) or other.dtype == pl.Boolean):
         return False
+    # Another measurement's zeros in the same rows are a visit that did not take place.
+    if other.n_unique() > _FEW_VALUES:
+        return False
     at_zeros, elsewhere = (other.filter(rows).drop_nulls() for rows in (values == 0, np.abs(values) > 0))
     if len(at_zeros) < 5 or not len(elsewhere):
         return False
     level = at_zeros.mode()[0]
-    # Another measurement's zeros in the same rows are a visit that did not take place.
-    few = other.n_unique() <= _FEW_VALUES
-    return (
-        few
-        and (at_zeros == level).sum() >= 0.8 * len(at_zeros)
-        and (elsewhere == level).sum() <= 0.02 * len(elsewhere)
-    )
+    with_zeros, without = (at_zeros == level).sum(), (elsewhere == level).sum()
+    return with_zeros >= 0.8 * len(at_zeros) and without <= 0.02 * len(elsewhere)
 
 
 def _codes_at_start(distinct: Floats, counts: Ints) -> int:
