@@ -18,13 +18,14 @@ from macomss.numerics.arrays import Floats
 from macomss.protocol.wire.exposure import some
 from macomss.statistics.regression.disagreement import cochran_terms
 
-_LARGE = 2.5  # log odds
+_LARGE, _LONG_STEP = 2.5, 0.6  # log odds
 _CLEAR = 3.0  # standard deviations of noise that a direction's information must pass
 
 
 def infer(
     position: Position, answers: Answers, variance: float, between: Floats | None
 ) -> tuple[Inference, Floats]:
+    """With the last step. `variance` is the residual's, and `between` the rehearsal's, if rows were drawn."""
     coefficients, spread = position.coefficients, position.spread(answers)
     score, information = coefficients.gathered(answers.own)
     count, clear = coefficients.intercepts, _CLEAR * answers.information_noise * np.sqrt(2 * spread)
@@ -53,9 +54,8 @@ def infer(
     total = within + draws + noise
     df = 1 / ((doubt * (1 + noise / total)) ** 2 / 2 + (draws / total) ** 2 / (DRAWS - 1))
     fmi = draws / (within + draws)
-    return Inference(matrix @ (position.values + step), np.sqrt(total), df, fmi, noise / total), np.asarray(
-        step, np.float64
-    )
+    found = Inference(matrix @ (position.values + step), np.sqrt(total), df, fmi, noise / total)
+    return found, np.asarray(step, np.float64)
 
 
 def faint_sites(position: Position, answers: Answers) -> list[str]:
@@ -92,6 +92,7 @@ def cochran(
     coefficients, layout = position.coefficients, model.layout
     design = coefficients.design
     sums = np.zeros((4, len(design.terms)))
+    places = [layout.names.index(column.name) for column in design.columns]
     for site, (score, information) in zip(coefficients.sites, answers.own, strict=True):
         if np.linalg.eigvalsh(information)[0] < _CLEAR * answers.information_noise:
             continue
@@ -101,9 +102,7 @@ def cochran(
             within * (1 + rehearsal.between[coefficients.slopes])
             + (inverse**2).sum(axis=1) * answers.score_noise**2
         )
-        has = layout.has[
-            layout.sites.index(site), [layout.names.index(column.name) for column in design.columns]
-        ]
+        has = layout.has[layout.sites.index(site), places]
         own = [has[list(term.columns | design.outcomes)].all() for term in design.terms]
         sums += cochran_terms(inverse @ score, np.where(own, total, np.inf))
     return sums
@@ -118,15 +117,12 @@ def unsettled(position: Position, found: Inference, step: Floats) -> Iterator[st
     )
     outward = coefficients.reported @ step * np.sign(found.estimate) * span
     # Noise can hide such a step, so a large effect is cleared only if its last step was surely shorter.
-    doubtful = (np.abs(outward) > 0.6) | (
+    doubtful = (np.abs(outward) > _LONG_STEP) | (
         (np.abs(found.estimate) * span > _LARGE) & (outward + 4 * found.se * span > 1)
     )
-    sites = compress(
-        coefficients.sites, (np.abs(step[: coefficients.intercepts]) > 0.6) & (coefficients.intercepts > 1)
-    )
-    if names := list(
-        dict.fromkeys([*compress(coefficients.names[1:], doubtful[1:]), *(f"site{site}" for site in sites)])
-    ):
+    moving = (np.abs(step[: coefficients.intercepts]) > _LONG_STEP) & (coefficients.intercepts > 1)
+    sites = [f"site{site}" for site in compress(coefficients.sites, moving)]
+    if names := list(dict.fromkeys([*compress(coefficients.names[1:], doubtful[1:]), *sites])):
         yield (
             f"The fit had not converged in {some(names)}, as far as noise lets it tell. That can mean "
             "separation, too few events or a long tail. Do not rely on these estimates."

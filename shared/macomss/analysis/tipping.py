@@ -21,13 +21,12 @@ def sensitive_terms(findings: Findings) -> list[str]:
 
 def tipping_point(findings: Findings, term: str) -> float | None:
     """The shift nearest to 0 at which a limit of the term's interval crosses no effect, by interpolation."""
-    crossings = [
-        one.shift + (other.shift - one.shift) * before / (before - after)
-        for one, other in pairwise(sorted(findings.tipping, key=lambda point: point.shift))
-        for limit in ("lower", "upper")
-        if (before := getattr(one.estimates[term], limit)) * (after := getattr(other.estimates[term], limit))
-        < 0
-    ]
+    crossings = []
+    for one, other in pairwise(sorted(findings.tipping, key=lambda point: point.shift)):
+        first, second = one.estimates[term], other.estimates[term]
+        for before, after in ((first.lower, second.lower), (first.upper, second.upper)):
+            if before * after < 0:
+                crossings.append(one.shift + (other.shift - one.shift) * before / (before - after))
     return min(crossings, key=abs, default=None)
 
 

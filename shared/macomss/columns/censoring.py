@@ -52,11 +52,8 @@ class Tail(Frozen):
         if self.digits is None:
             return np.asarray(values)
         size = 10.0**self.digits
-        rounded = (
-            side
-            * np.maximum(np.round(side * values * size), np.floor(side * limits * size + 1e-6) + 1)
-            / size
-        )
+        first_beyond = np.floor(side * limits * size + 1e-6) + 1
+        rounded = side * np.maximum(np.round(side * values * size), first_beyond) / size
         return np.asarray(np.where((rounded > 0) | (not self.logged), rounded, values))
 
 
@@ -83,12 +80,10 @@ def uncensored(
     draw: tuple[Keys, int] | None = None,
 ) -> Floats:
     """With a stand-in at each censored cell. `draw` is the rows' keys and a salt."""
-    result = values
-    for tail, at in zip(
-        tails,
-        match([tail.name for tail in tails], [column.name for column in columns] if tails else []),
-        strict=True,
-    ):
+    if not tails:
+        return values
+    result, places = values, match([tail.name for tail in tails], [column.name for column in columns])
+    for tail, at in zip(tails, places, strict=True):
         if at is None or not len(rows := np.flatnonzero(side := _side(columns[at], values[:, at]))):
             continue
         shares = (

@@ -53,8 +53,7 @@ class Candidate(Frozen):
 
 
 class Privacy(Frozen):
-    """The terms of a private run. Every figure of its summary is noisy, the rows too, which count
-    patients."""
+    """The terms of a private run. Every figure of its summary is noisy, and its rows count patients."""
 
     epsilon: float
     delta: float

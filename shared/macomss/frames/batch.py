@@ -1,6 +1,5 @@
 """Reading new rows with the types that a model was fitted on, however few the rows are."""
 
-from collections import Counter
 from collections.abc import Sequence
 
 import polars as pl
@@ -108,9 +107,7 @@ def reading_for(
             layout[place] = layout[place].changed(
                 decimal=marks.get(place, decimal), bounds=tuple(sorted(tally.bounds))
             )
-    counts: dict[int, Counter[str]] = count_spellings(
-        lambda: [frame], [place for place, column in enumerate(layout) if column.labels]
-    )
+    counts = count_spellings(lambda: [frame], [place for place, column in enumerate(layout) if column.labels])
     for place, count in counts.items():
         spelled = with_spellings(layout[place], count)
         # The site's usual spelling wins, so that a row's fill does not depend on its batch.

@@ -1,5 +1,4 @@
-"""How numeric codes are spelled, where that is more than their value: 250.00 is another diagnosis than
-250."""
+"""How numeric codes are spelled, where that matters: 250.00 is another diagnosis than 250."""
 
 from collections.abc import Iterable
 

@@ -75,22 +75,20 @@ def layout_notices(
 def _abbreviation_notices(layout: Sequence[ColumnReading]) -> Iterator[str]:
     columns: dict[str, list[str]] = defaultdict(list)
     for column in layout:
-        pairs = {
-            short: longer[0]
-            for short in column.labels
-            if len(short) <= 3 and not column.recoding
-            for longer in [[long for long in column.labels if abbreviates(short, long) and long.isalpha()]]
-            if len(longer) == 1 and len(longer[0]) > 3
-        }
-        if pairs:
-            columns[labels_line({label: pairs.get(label, label) for label in column.labels})].append(
-                column.source
-            )
+        levels = {label: _in_full(label, column.labels) for label in column.labels if not column.recoding}
+        if any(label != level for label, level in levels.items()):
+            columns[labels_line(levels)].append(column.source)
     for line, names in columns.items():
         yield (
             f"Some labels of {listed(names, _MOST_NAMED)} look like abbreviations of others. They were taken "
             f"as different levels. To merge them, declare {line} for the column in a schema."
         )
+
+
+def _in_full(label: str, labels: Sequence[str]) -> str:
+    """The one label that this may be short for, or else itself."""
+    longer = [long for long in labels if len(label) <= 3 and abbreviates(label, long) and long.isalpha()]
+    return longer[0] if len(longer) == 1 and len(longer[0]) > 3 else label
 
 
 def unit_notices(reading: Reading, study: Sequence[Column]) -> Iterator[str]:

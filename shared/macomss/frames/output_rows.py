@@ -57,13 +57,8 @@ class OutputRows:
             rows = np.flatnonzero(wanted & np.isfinite(values))
             column = _blanked(columns[place], states == INAPPLICABLE)
             if output.levels is None:
-                columns[place] = _with_numbers(
-                    column,
-                    rows,
-                    output.in_own_unit(values[rows], valid=options.fill == "valid"),
-                    output,
-                    options,
-                )
+                own = output.in_own_unit(values[rows], valid=options.fill == "valid")
+                columns[place] = _with_numbers(column, rows, own, output, options)
             elif column.dtype == pl.Null:
                 levels = pl.Series("cell", output.typed_levels)
                 columns[place] = _put(
@@ -103,12 +98,7 @@ class OutputRows:
             (part[rows, targets] - offset) / scale for part in (fills.values, fills.lower, fills.upper)
         )
         if valid:
-            size = np.array(
-                [
-                    np.nan if each.reading.digits is None else 10.0**each.reading.digits
-                    for each in self._outputs
-                ]
-            )[outputs]
+            size = 10.0 ** np.array([output.reading.digits for output in self._outputs], np.float64)[outputs]
             value, *ends = (
                 np.where(np.isnan(size), part, np.round(part * size) / size) for part in (value, *ends)
             )

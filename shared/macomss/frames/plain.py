@@ -13,8 +13,7 @@ from macomss.numerics.arrays import Floats
 def plainly(
     reading: Reading, frame: pl.DataFrame, values: Floats, states: States
 ) -> tuple[list[ColumnReading], pl.DataFrame]:
-    """Decimal points, no units or grouping, each level as the table most often spells it, and strays
-    empty."""
+    """Decimal points, no units or grouping, each level in its commonest spelling, and strays empty."""
     columns, layout = columns_of(frame), list(reading.layout)
     for place, column in enumerate(layout):
         if not is_textual(columns[place].dtype):

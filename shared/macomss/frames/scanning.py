@@ -181,8 +181,7 @@ def _spelled_as(column: Declared, tally: CellCounts | None, decimal: Mark, table
 
 
 def _with_precision(reading: ColumnReading, tally: CellCounts | None, sample: pl.Series) -> ColumnReading:
-    """With its codes' spellings, its censored cells' limits and, since a conversion hides them, its
-    decimals."""
+    """With its codes' spellings, its censored cells' limits, and the decimals that a conversion hides."""
     if reading.modelled and (codes := own_codes(sample, reading.decimal)):
         reading = reading.changed(codes=codes)
     if tally and tally.bounds and reading.modelled:

@@ -7,11 +7,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from macomss.analysis.columns import design_for
-from macomss.analysis.drawing import draw_cohort, shared_only
+from macomss.analysis.drawing import draw_cohort
 from macomss.analysis.sources import Source
 from macomss.columns.schema import Schema
 from macomss.columns.table import Cells, MemoryTable
 from macomss.errors import PolicyError
+from macomss.filling.site_model import SiteModel
 from macomss.frames import scan
 from macomss.options import FitOptions
 from macomss.pooled import shared_model
@@ -82,7 +83,7 @@ def wild_question(kind, random):
 def answer(model, frame, family, question, budget=None):
     spec = AnalysisSpec(formula="y ~ x + log(w + 2) + f", family=family, draws=3, subset="x > -2")
     source = source_of(frame)
-    cohort = draw_cohort(source, design_for(spec, model, SCHEMA), shared_only(model, "a"), SCHEMA)
+    cohort = draw_cohort(source, design_for(spec, model, SCHEMA), SiteModel.bare(model, "a"), SCHEMA)
     request = PrivateAnalysisRequest(stage="", sites=("a",), questions=(question,))
     own = responder.PrivateAnalysisResponder(
         "a", Patients(source.table), cohort, 1.0, budget or responder.RunBudget(1.0)

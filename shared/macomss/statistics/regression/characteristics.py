@@ -37,8 +37,7 @@ def features(design: Design) -> list[Feature]:
 def standardised(
     cohort: Cohort, centre: Floats, scale: Floats
 ) -> Iterator[tuple[Floats, Bools, Ints, float]]:
-    """For the complete rows and then each draw: features × rows, which were observed, the rows, their
-    share."""
+    """For the complete rows, then each draw: features × rows, which were observed, the rows, their share."""
     listed = features(cohort.design)
     columns = [feature.column for feature in listed]
     for draw in range(-1, cohort.draws if len(cohort.incomplete) else 0):

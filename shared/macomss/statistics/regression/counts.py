@@ -60,12 +60,9 @@ class CohortCounts(RegressionQuestion):
             np.isnan(cohort.values[:, cohort.complete]).any(axis=0).sum()
             + np.isnan(cohort.filled(0)).any(axis=0).sum()
         )
-        counts += [len(cohort.incomplete) > 0, -(-unusable // rows.smallest_cell) * rows.smallest_cell]
-        counts += [
-            cohort.has_ids and len(np.unique(keys)) < len(keys),
-            rows.few_fills,
-            rows.keeps_filled_rows,
-        ]
+        left_out = -(-unusable // rows.smallest_cell) * rows.smallest_cell
+        repeated = cohort.has_ids and len(np.unique(keys)) < len(keys)
+        counts += [len(cohort.incomplete) > 0, left_out, repeated, rows.few_fills, rows.keeps_filled_rows]
         sizes = np.zeros((2, self.terms + 1))
         for block in blocks:
             both = np.vstack([block.y, (raw @ block.x)[1:]])

@@ -33,9 +33,8 @@ def derivatives(
         for piece in pieces(blocks):
             likelihoods, residual, weight = by_row(family, piece, coefficients @ piece.x, unit)
             likelihood += float(likelihoods.sum())
-            pearson += (
-                0.0 if family == "logistic" else float(residual @ (residual / np.maximum(weight, 1e-12)))
-            )
+            if family != "logistic":
+                pearson += float(residual @ (residual / np.maximum(weight, 1e-12)))
             score += piece.x @ residual
             gram += (piece.x * weight) @ piece.x.T
             weights.append(weight)

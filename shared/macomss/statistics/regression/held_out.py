@@ -32,8 +32,7 @@ class HeldOutLoss(AtCoefficients):
 
 
 class RiskBins(AtCoefficients):
-    """Rows, events and predicted events by bin of risk. Rows enter in runs of k or more, at their mean
-    risk."""
+    """Rows, events and expected events by bin of risk. Rows enter k or more at once, at their mean risk."""
 
     statistic: Literal["risk bins"] = "risk bins"
 

@@ -88,7 +88,7 @@ class CheckedRows:
 
     @cached_property
     def _complete_cases(self) -> list[Block]:
-        """None, if they do not pass the checks."""
+        """Empty, if they do not pass the checks."""
         blocks = self.blocks("draws") if self.keeps_filled_rows else [self._complete]
         y, spec = np.concatenate([block.y for block in blocks]), self.design.spec
         futile = spec.family != "linear" and (not y.any() or (spec.family == "logistic" and y.all()))
