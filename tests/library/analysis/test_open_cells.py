@@ -32,6 +32,6 @@ def test_a_row_to_which_a_column_does_not_apply_is_left_out_even_if_that_rests_o
     )
     table.loc[::7, "sex"] = None
     found = macomss.analyse(
-        table, "y ~ births", draws=5, schema={"columns": {"births": {"applies_when": "sex == 'F'"}}}
+        table, "y ~ births", draws=40, schema={"columns": {"births": {"applies_when": "sex == 'F'"}}}
     )
     assert found.params["births"] == pytest.approx(1, abs=0.2)  # a few men are taken for women

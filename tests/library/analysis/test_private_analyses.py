@@ -5,15 +5,24 @@ import pytest
 
 from macomss.errors import InputError
 from tests.support.cohorts import analyse, hospitals, with_blanks
+from tests.support.seeded_noise import seeded_noise
 
 TABLES = hospitals(rows=2500)
+SCHEMA = {"columns": {"died": {"type": "binary"}}}  # undeclared, noise now and then hides that it is
+
+
+@pytest.fixture(autouse=True)
+def _noise():
+    with seeded_noise():
+        yield
 
 
 @pytest.mark.parametrize(("family", "outcome"), [("linear", "pressure"), ("logistic", "died")])
 def test_it_differs_from_the_exact_one_by_the_noise_that_its_interval_includes(family, outcome):
     tables, formula = with_blanks(TABLES), f"{outcome} ~ age + sex + dose + ward + lactate"
     exact, private = (
-        analyse(tables, formula, family=family, epsilon=epsilon, draws=8) for epsilon in (None, 3)
+        analyse(tables, formula, family=family, epsilon=epsilon, draws=20, schema=SCHEMA)
+        for epsilon in (None, 3)
     )
     assert (np.abs(private.params - exact.params) < 4 * private.bse).all()
     assert 0.95 < np.median(private.bse / exact.bse) < 1.7
@@ -38,7 +47,7 @@ def test_it_differs_from_the_exact_one_by_the_noise_that_its_interval_includes(f
 def test_trouble_is_named_from_the_noisy_sums(change, terms, name):
     try:
         tables = {site: change(site, table) for site, table in TABLES.items()}
-        said = analyse(tables, f"died ~ {terms}", family="logistic", epsilon=3).warnings
+        said = analyse(tables, f"died ~ {terms}", family="logistic", epsilon=3, schema=SCHEMA).warnings
     except InputError as error:
         said = [str(error)]
     assert any(name in text for text in said)

@@ -10,6 +10,7 @@ import pytest
 
 from macomss import Imputer, InputError
 from macomss.columns.labels import match_labels
+from tests.support.seeded_noise import seeded_noise
 
 
 def site(seed, sex=("Female", "Male"), smoker=("no", "yes"), rows=150, chol="chol"):
@@ -95,7 +96,8 @@ def test_a_renamed_column_is_named_with_the_line_that_mends_it(name):
 @pytest.mark.parametrize(("usual", "own"), [(("Female", "Male"), ("F", "M")), ((0, 1), (2, 1))])
 def test_in_a_private_study_the_site_compares(usual, own, rows):
     tables = {"a": site(0, usual, rows=2000), "b": site(1, usual, rows=2000), "c": site(2, own, rows=rows)}
-    done, said = run(tables, epsilon=8)
+    with seeded_noise():
+        done, said = run(tables, epsilon=8)
     assert any(text.startswith("In 'sex', c has") and "the study has" in text for text in said)
     assert not any(text.startswith("In 'smoker'") for text in said)
     assert set(done["c"]["sex"]) == set(own)

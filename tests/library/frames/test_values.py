@@ -12,7 +12,7 @@ from macomss.frames import scan
 from macomss.frames.column import ColumnReading
 from tests.support.tables import column_of, complete, edited, load, meaning, read_rows, roles, ward
 
-RANDOM = np.random.default_rng(0)
+RANDOM = np.random.default_rng(0)  # for parameters only: within a test, its state depends on which ran before
 N = 300
 
 
@@ -25,7 +25,7 @@ def with_cells(column, cells, rows=None):
 
 
 def read(name, cells, *, first=False, **schema):
-    columns = {"pulse": RANDOM.normal(80, 9, len(cells)), name: cells}
+    columns = {"pulse": np.random.default_rng(1).normal(80, 9, len(cells)), name: cells}
     frame = pl.DataFrame(dict(reversed(columns.items())) if first else columns)
     return scan(lambda: [frame], Schema(**schema), name="the table")
 
@@ -50,7 +50,8 @@ def test_stray_words_are_reported_and_kept_and_the_column_stays_numeric(tmp_path
 
 
 def test_many_words_do_not_turn_measurements_into_labels():
-    assert role("crp", [f"{x:.1f}" if x > 50 else "pending" for x in RANDOM.uniform(0, 100, 60)]) == "number"
+    values = np.random.default_rng(2).uniform(0, 100, 60)
+    assert role("crp", [f"{x:.1f}" if x > 50 else "pending" for x in values]) == "number"
 
 
 def test_declared_sentinels_are_filled_and_marked_cells_are_left_blank(tmp_path):
@@ -134,9 +135,7 @@ def test_each_kind_of_column_is_told_apart(name, cells, expected):
 
 
 def test_a_declared_type_overrules_a_guess():
-    assert (
-        role("hospitalid", RANDOM.integers(1, 5, N), columns={"hospitalid": {"type": "nominal"}}) == "number"
-    )
+    assert role("hospitalid", 1 + np.arange(N) % 4, columns={"hospitalid": {"type": "nominal"}}) == "number"
     assert role("drug_name", ["a", "b"] * 20, columns={"drug_name": {"type": "nominal"}}) == "label"
     with pytest.raises(InputError, match=r"'code'.*over 50 levels"):
         read("code", [f"c{n}" for n in range(60)], columns={"code": {"type": "nominal"}})
@@ -179,9 +178,10 @@ def test_repeated_ids_are_allowed_with_a_notice(tmp_path):
 
 
 def test_the_reading_does_not_depend_on_how_rows_are_cut_into_frames():
-    cells = np.where(RANDOM.random(30_000) < 0.1, 0, RANDOM.normal(240, 40, 30_000)).round()
+    random = np.random.default_rng(3)
+    cells = np.where(random.random(30_000) < 0.1, 0, random.normal(240, 40, 30_000)).round()
     frame = pl.DataFrame(
-        {"n": np.arange(30_000), "chol": cells, "sex": RANDOM.choice(["F", "m", "M"], 30_000)}
+        {"n": np.arange(30_000), "chol": cells, "sex": random.choice(["F", "m", "M"], 30_000)}
     )
     whole, cut = (scan(lambda n=n: frame.iter_slices(n), Schema(), name="t") for n in (30_000, 777))
     assert whole == cut

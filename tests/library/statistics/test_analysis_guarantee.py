@@ -3,8 +3,6 @@
 import numpy as np
 import polars as pl
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from macomss.analysis.columns import design_for
 from macomss.analysis.drawing import draw_cohort
@@ -21,6 +19,7 @@ from macomss.statistics.private import responder
 from macomss.statistics.private.analysis_request import NoisyRegressionStatistic, PrivateAnalysisRequest
 from macomss.statistics.private.patients import Patients
 from macomss.statistics.private.regression import NoisyCharacteristics
+from tests.support.seeded_noise import seeded_noise
 
 LEVELS = ["a", "b", "c"]
 SCHEMA = Schema(
@@ -58,7 +57,8 @@ def rows_of(random, ids, wild):
 @pytest.fixture(scope="module")
 def model():
     table = source_of(rows_of(np.random.default_rng(0), np.arange(3000), 0)).table
-    return shared_model({"a": table}, SCHEMA, FitOptions(method="gaussian"), epsilon=10)
+    with seeded_noise():
+        return shared_model({"a": table}, SCHEMA, FitOptions(method="gaussian"), epsilon=10)
 
 
 def wild_question(kind, random):
@@ -96,10 +96,7 @@ def answer(model, frame, family, question, budget=None):
 def test_one_patient_never_moves_a_sum_by_more_than_its_bound(model, kind, monkeypatch):
     monkeypatch.setattr(responder, "add_noise", lambda sums, bound, rho: sums)
     reached = []
-
-    @settings(max_examples=40)
-    @given(st.integers(0, 2**32))
-    def check(seed):
+    for seed in range(40):
         random = np.random.default_rng(seed)
         ids = random.integers(0, random.choice([3, 1000]), 40)
         frame, question = rows_of(random, ids, random.random() / 2), wild_question(kind, random)
@@ -108,9 +105,7 @@ def test_one_patient_never_moves_a_sum_by_more_than_its_bound(model, kind, monke
             answer(model, rows, family, question) for rows in (frame, frame.filter(ids != ids[0]))
         )
         reached.append(np.linalg.norm(with_them - without) / question.bound)
-        assert reached[-1] <= 1 + 1e-9
-
-    check()
+        assert reached[-1] <= 1 + 1e-9, seed
     assert max(reached) > 0.99
 
 
