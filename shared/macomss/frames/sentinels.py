@@ -39,7 +39,7 @@ def explains_zeros(other: pl.Series, values: Floats) -> bool:
         return False
     level = at_zeros.mode()[0]
     with_zeros, without = (at_zeros == level).sum(), (elsewhere == level).sum()
-    return with_zeros >= 0.8 * len(at_zeros) and without <= 0.02 * len(elsewhere)
+    return bool(with_zeros >= 0.8 * len(at_zeros) and without <= 0.02 * len(elsewhere))
 
 
 def _codes_at_start(distinct: Floats, counts: Ints) -> int:
