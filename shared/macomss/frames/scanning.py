@@ -181,13 +181,12 @@ def _spelled_as(column: Declared, tally: CellCounts | None, decimal: Mark, table
 
 
 def _with_precision(reading: ColumnReading, tally: CellCounts | None, sample: pl.Series) -> ColumnReading:
-    """With its codes' spellings, its censored cells' limits and, since a conversion hides them, its
-    decimals."""
+    """With its codes' spellings, its censored cells' limits, and the decimals that a conversion hides."""
     if reading.modelled and (codes := own_codes(sample, reading.decimal)):
         reading = reading.changed(codes=codes)
     if tally and tally.bounds and reading.modelled:
         reading = reading.changed(bounds=tuple(sorted(tally.bounds)))
-    if (reading.scale, reading.offset) == (1, 0) or not reading.modelled:
+    if not (reading.is_converted and reading.modelled):
         return reading
     return reading.changed(digits=digits_of(reading.changed(scale=1, offset=0).read(sample)[0][:, None])[0])
 
