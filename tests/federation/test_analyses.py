@@ -1,7 +1,5 @@
 """Analyses over real agents: their numbers, their checks, their cost and their recovery."""
 
-import threading
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -19,6 +17,7 @@ from macomss_site.client import AgentError
 from macomss_site.release.budget import Budget
 from macomss_site.release.ledger import Ledger
 from macomss_site.store.state import State
+from tests.federation.kills import Kills
 from tests.support.cohorts import FORMULAS, analyse, assert_equals_pooled, hospitals, stacked, with_blanks
 from tests.support.federation import eventually, macomss
 from tests.support.site_api import token_of
@@ -42,7 +41,9 @@ def _federation(tmp_path_factory):
     with TappedFederation(tmp_path_factory.mktemp("analyses")) as federation:
         federation.add_sites(*SITES, flags=("--no-write",), api=True)
         fitted(federation, "exact", TABLES)
-        fitted(federation, "private", with_blanks(hospitals(10, rows=2000)), epsilon=3)
+        # Undeclared, the outcome is now and then not seen to be binary through the noise.
+        declared = Schema(id="patient", columns={"died": {"type": "binary"}})
+        fitted(federation, "private", with_blanks(hospitals(10, rows=2000)), schema=declared, epsilon=3)
         few = hospitals(20)
         few["west"].loc[:2, "dose"] = np.nan
         few["south"].loc[0, "lactate"] = 5000.0
@@ -87,26 +88,19 @@ def test_a_sites_client_gets_what_pooling_the_exported_draws_gives(federation):
 
 
 def test_cox_refits_with_the_hazard_and_survives_kills(federation):
-    lock, planned = threading.Lock(), {"fit", "analysis"}
+    kills = Kills(federation, {"fit", "analysis"})
+    wish = NewAnalysis(formula="Surv(days, died) ~ age + dose", family="cox", draws=4, exact=True)
 
     def strike(exchange):
         if exchange.kind == "request" and exchange.status == 200 and exchange.site == "north":
             step = "analysis" if b"Newton" in exchange.reply else "fit" if exchange.round == 3 else None
-            with lock:
-                if step in planned:
-                    planned.remove(step)
-                    for child in (federation.coordinator, federation.agents["north"]):
-                        child.kill()
-                        child.start()
-                    raise Lost
+            if kills.strike(step, federation.coordinator, federation.agents["north"]):
+                raise Lost
 
     with federation.tap.meddling(after=strike):
-        result = result_of(
-            federation, run(federation, "exact", "Surv(days, died) ~ age + dose", family="cox")
-        )
-    federation.coordinator.url()
-    alone = analyse(TABLES, "Surv(days, died) ~ age + dose", family="cox")
-    assert not planned and "cumulative hazard" in result.methods
+        result = result_of(federation, kills.outcome(lambda: federation.admin.analyse("exact", wish)))
+    alone = analyse(TABLES, wish.formula, family="cox")
+    assert "cumulative hazard" in result.methods
     assert (np.abs(result.params - alone.params) < 0.5 * alone.bse).all()
 
 
@@ -212,8 +206,10 @@ def test_a_private_analysis_charges_each_patient_once_and_stops_at_the_budget(fe
     assert np.subtract(spent(), before) == pytest.approx(rho_of(3), rel=1e-6)
     before = spent()
     federation.set_policy("west", ALLOW + "patient_budget = 4.5")
-    view = run(federation, "private", "died ~ age + dose", family="logistic")
-    assert view.state == "failed" and "west" in view.cause and spent()[1] == before[1]
+    # West's count is now noise alone, which passes for patients once in 44 times.
+    views = (run(federation, "private", "died ~ age + dose", family="logistic") for _ in range(4))
+    assert any(view.state == "failed" and "west" in view.cause for view in views)
+    assert spent()[1] == before[1]
 
 
 def test_a_private_analysis_answers_no_exact_request_and_a_site_cannot_ask_for_one(federation):

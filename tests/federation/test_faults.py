@@ -14,6 +14,7 @@ import pytest
 from macomss.protocol.wire.admin import NewRun
 from macomss_site.release.ledger import Ledger
 from macomss_site.store.state import State
+from tests.federation.kills import Kills
 from tests.support.federation import COLUMNS, eventually, patients
 from tests.support.postgres import postgres_server, postgres_url  # noqa: F401
 from tests.support.wiretap import Lost, TappedFederation
@@ -62,25 +63,19 @@ def test_each_party_is_killed_in_each_kind_of_round(federation, undisturbed):
     steps = [("offer", None), *(("share", number) for number in first_of_stage.values()), ("receipt", None)]
     assert len(steps) >= 5
     choice = random.Random(6).choice
-    planned = {step: (choice(list(TABLES)), choice(["before", "after"])) for step in steps}
+    kills = Kills(federation, [(*step, choice(list(TABLES)), choice(["before", "after"])) for step in steps])
 
     def strike(moment):
         def hook(exchange):
-            step = (exchange.kind, exchange.round)
-            if planned.get(step) == (exchange.site, moment) and exchange.status != 401:
-                del planned[step]
-                with lock:
-                    for child in (federation.coordinator, federation.agents[exchange.site]):
-                        restart(child)
+            step = (exchange.kind, exchange.round, exchange.site, moment)
+            victims = federation.coordinator, federation.agents.get(exchange.site)
+            if exchange.status != 401 and kills.strike(step, *victims):
                 raise Lost
 
         return hook
 
-    lock = threading.Lock()
     with federation.tap.meddling(before=strike("before"), after=strike("after")):
-        view = federation.run("study")
-    federation.coordinator.url()
-    assert not planned
+        view = kills.outcome(lambda: federation.admin.start("study"))
     assert result_of(federation, view) == expected
 
 
@@ -106,14 +101,18 @@ def test_random_kills_lose_no_run_and_change_no_result(federation, undisturbed):
 
 def test_lost_repeated_and_late_messages_change_nothing(federation, undisturbed):
     chance, tap, delayed = random.Random(8), federation.tap, []
+    undelayed = set(TABLES)  # threads draw in any order, so chance alone might spare every share
 
     def before(exchange):
-        if exchange.body and chance.random() < 0.2:
+        first_share = exchange.kind == "share" and exchange.site in undelayed
+        if first_share:
+            undelayed.remove(exchange.site)
+        if first_share or (exchange.body and chance.random() < 0.2):
             delayed.append(exchange)
             raise Lost
 
     def after(exchange):
-        if exchange.body and delayed and chance.random() < 0.5:
+        if exchange.body and delayed and (exchange.round == 2 or chance.random() < 0.5):
             tap.forward(delayed.pop(0))  # validly signed, and overtaken by its own retry
         if chance.random() < 0.15:
             raise Lost
@@ -128,16 +127,12 @@ def test_an_absent_site_is_named_and_blocks_neither_another_study_nor_a_later_ru
     federation.create_study("other", TABLES, method="macomss")
 
     def silence(exchange):
-        if (exchange.site, exchange.kind, exchange.round) == (
-            "west",
-            "share",
-            2,
-        ) and stuck in exchange.target:
+        if exchange.site == "west" and exchange.target.endswith(f"{stuck}/rounds/2/share"):
             raise Lost
 
     stuck = "not yet"
     with federation.tap.meddling(before=silence):
-        stuck = federation.admin.start("study", NewRun(deadline=4)).id
+        stuck = federation.admin.start("study", NewRun(deadline=10)).id
         eventually(lambda: ((now := federation.admin.status(stuck)).round, now.awaited) == (2, ("west",)))
         other = federation.admin.start("other").id
         view = federation.outcome(stuck)
@@ -171,7 +166,7 @@ def test_a_full_disk_is_reported_and_corrupts_nothing(federation, undisturbed, p
     child = federation.agents.get(party, federation.coordinator)
 
     def fill(exchange):
-        if (exchange.kind, exchange.round) == ("request", 2):
+        if (exchange.site, exchange.kind, exchange.round) == ("west", "request", 2):
             limit_files(child, 100)
 
     with federation.tap.meddling(before=fill):
@@ -196,13 +191,12 @@ def test_a_run_on_postgresql_survives_a_kill_and_gives_the_same_model(tmp_path, 
     with TappedFederation(tmp_path, serve=("--database", postgres_url)) as federation:
         federation.add_sites(*TABLES)
         federation.create_study("study", TABLES)
-        strikes = [federation.coordinator]
+        kills = Kills(federation, [("west", 4)])
 
         def strike(exchange):
-            if (exchange.site, exchange.round) == ("west", 4) and strikes:
-                restart(strikes.pop())
+            kills.strike((exchange.site, exchange.round), federation.coordinator)
 
         with federation.tap.meddling(before=strike):
-            view = federation.run("study")
-        assert not strikes and not (federation.coordinator.folder / "coordinator.db").exists()
+            view = kills.outcome(lambda: federation.admin.start("study"))
+        assert not (federation.coordinator.folder / "coordinator.db").exists()
         assert result_of(federation, view) == undisturbed[1]

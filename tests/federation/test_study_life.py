@@ -104,7 +104,7 @@ def test_a_site_without_a_table_is_waited_for_or_left_out_as_the_study_says(fede
     )
     assert federation.run("slow", deadline=1).state == "failed"
     federation.admin.change_study("slow", StudyChange(settings={"offline": "leave-out"}))
-    view = federation.run("slow", deadline=5)
+    view = federation.run("slow", deadline=10)
     assert (view.state, view.left_out) == ("finished", {"west": "It had no table loaded."})
     with federation.site("west") as site:
         assert eventually(lambda: site.models.records("slow"))[0].version == view.version

@@ -23,6 +23,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from macomss.errors import FederationError, MacomssError
+from macomss.protocol.secure.files import write_private
 from macomss_site import Client
 from tests.support.federation import Federation, eventually
 from tests.support.paths import ROOT
@@ -266,7 +267,10 @@ def test_a_later_run_can_be_awaited_and_the_earlier_model_still_named(federation
     for api, seed in ((north, 5), (south, 6)):
         api.post("table/rows", content=as_csv(ward(50, seed=seed))).raise_for_status()
     assert "has changed" in north.get("mask").headers["Macomss-Notices"]
-    started, joined = south.post("runs"), north.post("runs")
+    policy = (federation.folders["south"] / "policy.toml").read_text()
+    write_private(federation.folders["south"] / "policy.toml", f'{policy}\napproval = "manual"'.encode())
+    started, joined = south.post("runs"), north.post("runs")  # it cannot end between the two
+    write_private(federation.folders["south"] / "policy.toml", policy.encode())
     assert (started.status_code, started.json()["id"]) == (202, joined.json()["id"])
     assert north.get("model", params={"newer_than": 1, "wait": 100}).json()["version"] == 2
     assert south.get(f"runs/{started.json()['id']}", params={"wait": 100}).json()["state"] == "finished"

@@ -25,7 +25,7 @@ from macomss_site.release.budget import Budget
 from macomss_site.release.ledger import Ledger
 from macomss_site.results.delivery import Delivery
 from macomss_site.store.state import State
-from tests.support.federation import COLUMNS, eventually, macomss, patients
+from tests.support.federation import COLUMNS, eventually, files_holding, macomss, patients
 from tests.support.wiretap import TappedFederation
 
 RHO = rho_of(3.0)
@@ -139,7 +139,9 @@ def test_kills_neither_spend_twice_nor_draw_new_noise(pair):
 def test_releases_that_a_restored_site_has_forgotten_are_charged_to_everyone(pair, tmp_path, lost):
     pair.create_study("study", two_tables(400), epsilon=3.0)
     folder = pair.folders["north"]
+    pair.agents["north"].kill()  # a file that it renames meanwhile would fail the copy
     backup = shutil.copytree(folder, tmp_path / "backup")
+    pair.agents["north"].start()
     finished(pair)
     spent = account(pair).total
     pair.agents["north"].kill()
@@ -209,9 +211,8 @@ def test_new_studies_are_private_and_an_exact_one_needs_each_operator(pair):
     assert "can contain whole patient records" in macomss("site", "preview", "exact", *state).stdout
     assert macomss("site", "approve", "exact", *state).returncode == 0
     assert pair.outcome(run).state == "finished"
-    for name in ("coordinator.db", "coordinator.db-wal"):
-        path = pair.coordinator.folder / name
-        assert not path.exists() or b'"0/moments/sums":{"dtype"' not in path.read_bytes()
+    # The database is scrubbed just after it shows that the run has ended.
+    eventually(lambda: not files_holding(pair.coordinator.folder, ['"0/moments/sums":{"dtype"']))
     pair.set_policy("north", 'version = 2\nexact = "never"')
     assert "allows no exact run" in pair.run("exact").left_out["north"]
 
@@ -235,6 +236,10 @@ def test_the_operator_sees_the_cost_and_can_release_anew(pair):
     assert "its operator asked" in macomss("site", "release-anew", "study", *state).stdout
     assert [site.resent for site in finished(pair).participants] == [False, True]
     assert not outlook(pair).releases_anew
+
+
+def threads_named(name):
+    return [thread for thread in threading.enumerate() if thread.name == name]
 
 
 def test_no_message_depends_on_the_table_but_through_the_noise(tmp_path, monkeypatch):
@@ -262,9 +267,11 @@ def test_no_message_depends_on_the_table_but_through_the_noise(tmp_path, monkeyp
                 agent = threading.Thread(target=Agent(site, Delivery(None)).work, args=(stop,))
                 agent.start()
                 view = federation.run("study")
+                eventually(lambda: not threads_named(f"run {view.id}"))  # it would use the closed link
                 stop.set()
                 federation.coordinator.kill()
                 agent.join()
+                eventually(lambda: not threads_named("catching up"))
             assert view.state == "finished", view.cause
             bodies = [e for e in federation.tap.exchanges if e.method == "PUT" and e.status != 401]
             terms = json.loads(json.loads(bodies[0].body)["declaration"])
