@@ -1,13 +1,15 @@
 """From the sites' offers and the schema to the study's columns and their layout."""
 
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from macomss.columns.disagreements import between_sites, section, unmatched
+from macomss.columns.disagreements import between_sites, labels_line, section, unmatched
+from macomss.columns.labels import match_labels
 from macomss.columns.layout import Layout, Levels
-from macomss.columns.names import match
+from macomss.columns.names import listed, match
 from macomss.columns.offer import MAX_CODES, Offer, OfferedColumn
 from macomss.columns.schema import MAX_LEVELS, ColumnSpec, Schema
 from macomss.columns.summary import Column
@@ -47,6 +49,23 @@ def resolve(offers: Mapping[str, Offer], schema: Schema) -> Study:
             }  # no level passed a private site's threshold
     layout = _layout(columns, offered, tuple(offers))
     return Study(columns, offered, layout, tuple(between_sites(offers, offered, schema)))
+
+
+def require_same_spellings(study: Study) -> None:
+    """An agent of release 0.1 matches labels only up to case and spacing, and takes any other for a blank."""
+    for column in study.columns:
+        levels = column.labels or ()
+        for site, offered in study.offered[column.name].items():
+            own = offered.labels or ()
+            if (places := match_labels(own, levels)) != match(own, levels):
+                meant = {label: levels[at] for label, at in zip(own, places, strict=True) if at is not None}
+                name = json.dumps(column.name, ensure_ascii=False)
+                raise InputError(
+                    f"Column '{column.name}' has the labels {listed(own)} at {site}, and {listed(levels)} in "
+                    "the study. An agent of release 0.1 cannot match them, and some site has that release or "
+                    "had not connected when the run began. Upgrade and start every agent, or map them under "
+                    f"{section(site)} in that site's schema: {name} = {{ {labels_line(meant)} }}"
+                )
 
 
 def _with_formulas(column: Column, spec: ColumnSpec) -> Column:
