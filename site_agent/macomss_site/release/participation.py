@@ -65,7 +65,7 @@ class Participation:
         self._folder.discard()
 
     def _attempt(self, task: Task) -> None:
-        if task.made_by and not self._sat_out:  # its refusal to take part is none of the model
+        if task.made_by and not self._sat_out:  # having refused to take part, it still takes the model
             self._sat_out, self._refusal, self._entered, self._request = True, None, False, None
             self._folder.refusal_file.unlink(missing_ok=True)
         try:
@@ -88,11 +88,14 @@ class Participation:
 
     def _perform(self, task: Task) -> None:
         link = self._site.link
+        if self._sat_out and task.action != "collect":
+            raise RuleError("It was asked to take part in a run that it has sat out.", "Repeat the run.")
         if task.action == "offer":
             self._answerer = None
             self._offer(task)
         elif task.action == "share":
             self._answerer = self._answerer or Answerer(self._site, self._folder, resumed=self._resumed)
+            self._resumed = True  # a later answerer must know which rounds this one has answered
             self._request = link.request(self._run, task.round)
             share, share_digest = self._answerer.share(task.round, self._request)
             self._request = None
@@ -115,19 +118,15 @@ class Participation:
             )
 
     def _store(self, spec: RunSpec, task: Task, data: bytes) -> tuple[str, ...]:
-        if (
-            task.made_by and not spec.needs_everyone
-        ):  # nothing of it is sent, since the site has not taken part
-            self._collect(
-                self._site, spec.study, ModelStamp(version=task.version, run=task.made_by), data, None
-            )
-            return ()
+        if task.made_by and not spec.needs_everyone:
+            stamp = ModelStamp(version=task.version, run=task.made_by)
+            self._collect(self._site, spec.study, stamp, data, None)
+            return ()  # a site that has not taken part sends nothing about its table
         if not self._folder.offer_file.exists():
             raise RuleError("It was handed the model of a run that it has no record of.", "Repeat the run.")
         if spec.analysis is None:
-            return self._collect(
-                self._site, spec.study, ModelStamp(version=task.version, run=self._run), data, self._folder
-            )
+            stamp = ModelStamp(version=task.version, run=self._run)
+            return self._collect(self._site, spec.study, stamp, data, self._folder)
         self._site.analyses.store(
             spec.study, task.version, parse(AnalysisView, data, what="The analysis's findings")
         )

@@ -108,6 +108,38 @@ def test_a_roster_of_one_is_refused(federation, lie):
     assert "at least 2 sites" in lie("spec", shrink, to="north").cause
 
 
+def test_a_round_gets_one_answer_even_after_the_offer_is_asked_for_again(federation, tables):
+    federation.create_study("reoffered", tables, method="macomss")
+    tasks, requests = [b'{"action": "offer"}', b'{"action": "share", "round": 1}'], []
+
+    def after(exchange):
+        if exchange.site != "north" or exchange.status == 401:
+            return
+        if exchange.kind == "task" and tasks and exchange.status == 200:
+            if json.loads(exchange.reply)["round"] == 2:
+                exchange.reply = tasks.pop(0)
+        elif exchange.kind == "request" and exchange.round == 1:
+            if requests:
+                exchange.status, exchange.reply = 200, changed(requests[0], stage="once more")
+            requests.append(exchange.reply)
+
+    with federation.tap.meddling(after=after):
+        view = federation.run("reoffered")
+    assert len({e.body for e in federation.tap.of(view.id, "share") if e.site == "north"}) == 1
+    assert "two different requests for round 1" in view.cause
+
+
+def test_a_site_that_is_told_it_sat_out_sends_no_share(federation, lie):
+    """Being handed another run's model sets a refusal aside, which must not reopen the rounds."""
+
+    def mark(data):
+        task = json.loads(data)
+        return json.dumps(task | {"made_by": "0" * 16} if task["action"] == "share" else task).encode()
+
+    view = lie("task", mark, to="north")
+    assert "sat out" in view.cause and "north" not in sharers(federation, view)
+
+
 def test_a_round_gets_one_answer_even_after_the_agent_is_killed(federation, tables):
     """North is asked for round 1 again, after a restart, with a slightly different request."""
     federation.create_study("twice", tables, method="macomss")
