@@ -7,7 +7,7 @@ from pathlib import Path
 from macomss.errors import FormatError
 from macomss.options import Frozen
 from macomss.protocol.secure.files import write_private
-from macomss_site.results.folder import SiteResult
+from macomss_site.results.folder import REPORT_SUFFIX, SiteResult
 from macomss_site.store.state import State, read_record, write_record
 from macomss_site.tables import Snapshot
 
@@ -40,12 +40,8 @@ def remove_completed(state: State, study: str, table: Snapshot) -> None:
     for out in (folder / study for folder in outputs_of(state)):
         if out.is_dir():
             inputs = set(map(Path, table.manifest.inputs))
-            for path in {
-                *written(out),
-                *out.glob("*.html"),
-                *out.glob(f"**/{glob.escape(table.stem + table.suffix)}"),
-                out / RESULT_FILE,
-            }:
+            namesakes = out.glob(f"**/{glob.escape(table.stem + table.suffix)}")
+            for path in {*written(out), *namesakes, *out.glob(f"*{REPORT_SUFFIX}"), out / RESULT_FILE}:
                 if path.resolve() not in inputs:
                     path.unlink(missing_ok=True)
             write_private(out / WITHDRAWN_FILE, b"")
@@ -56,9 +52,11 @@ def files_of(result: SiteResult) -> set[Path]:
 
 
 def written(out: Path) -> set[Path]:
+    """The last delivery's files. It names them by the folder as the agent knew it, perhaps a relative one."""
     with suppress(FormatError):
         if earlier := read_record(Completion, out / RESULT_FILE):
-            return {path for path in files_of(earlier.result) if path.is_relative_to(out)}
+            then, files = Path(earlier.result.files[0]).parent, files_of(earlier.result)
+            return {out / path.relative_to(then) for path in files if path.is_relative_to(then)}
     return set()
 
 

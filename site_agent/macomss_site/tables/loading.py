@@ -1,8 +1,9 @@
 """Reading a source once, into a snapshot."""
 
 import hashlib
+import os
 import shutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -55,7 +56,7 @@ def open_table(
             name=name or stem,
             stem=stem,
             suffix=".parquet" if context.parquet else ".csv",
-            inputs=tuple(str(Path(source).resolve()) for source in fresh if not is_url(source)),
+            inputs=tuple(dict.fromkeys(_files_behind(sources))),
             digest=digest,
             heights=tuple(table.rows.heights),
             blanks=tuple(counts.counts[BLANK].tolist()),
@@ -74,6 +75,14 @@ def open_table(
         for part in (VALUES, KEYS, MANIFEST):  # the manifest last, since it says that the rest is whole
             (scratch / part).replace(folder / part)
     return Snapshot(folder, scheduler=scheduler)
+
+
+def _files_behind(sources: Sequence[Source | Snapshot]) -> Iterator[str]:
+    for source in sources:
+        if isinstance(source, Snapshot):
+            yield from filter(os.path.exists, source.manifest.inputs)
+        elif not is_url(source):
+            yield str(Path(source).resolve())
 
 
 def _parse_part(reading: Reading, path: Path) -> tuple[Cells, States, bytes]:

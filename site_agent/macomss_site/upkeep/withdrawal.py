@@ -1,6 +1,7 @@
 """Erasing the rows that a new table no longer has from every other file of the site."""
 
 from collections.abc import Collection, Iterator
+from contextlib import suppress
 
 import numpy as np
 import polars as pl
@@ -54,7 +55,9 @@ def erase(site: Participant, study: str, before: Snapshot, after: Snapshot | Non
     if not gone.any():
         return
     for folder in run_folders(site.state):
-        if folder.spec_file.exists() and folder.spec().study == study:
+        with suppress(FileNotFoundError):  # a run that has only just begun, or has just ended
+            if folder.spec().study != study:
+                continue
             if folder.offer_file.exists():
                 folder.withdrawal_file.touch(0o600)
             else:
@@ -69,14 +72,12 @@ def erase(site: Participant, study: str, before: Snapshot, after: Snapshot | Non
     for record in records:
         model = site.models.open(study, record.version)
         if model.margins or model.refinement:
-            site.models.store(
-                study, record, _relearnt(model, site.name, after if record is records[-1] else None)
-            )
+            table = after if record is records[-1] else None
+            site.models.store(study, record, _relearnt(model, site.name, table))
 
 
 def _relearnt(model: SiteModel, site: str, table: Snapshot | None) -> SiteModel:
-    """A site's own copy holds values of its rows. The newest is worked out again, and older ones go
-    without."""
+    """A site's copy holds values of its rows. The newest is worked out again; older ones go without."""
     try:
         return localise(model.model, site, table) if table else SiteModel.bare(model.model, site)
     except InputError:  # the new table does not suit the old model
