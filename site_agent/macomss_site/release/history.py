@@ -1,11 +1,10 @@
-"""The tables that the site has released exact sums of, in any study, so that no two differ by only a few
-rows.
+"""The tables behind the site's exact releases, in any study, so that no two differ by only a few rows.
 
 Of each it keeps a 64-bit hash of every row, over the columns that were released, and one of its id.
 """
 
 import time
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cache
 
 import numpy as np
@@ -82,37 +81,29 @@ class History:
         digests = cache(lambda columns: table.row_digests(columns)[gone])
         with locked(self._lock):
             for path in self._folder.glob("*.safetensors"):
-                past, arrays = (
-                    read_record(_Release, path.with_suffix(".json")),
-                    safetensors.numpy.load(path.read_bytes()),
-                )
+                arrays = safetensors.numpy.load(path.read_bytes())
                 if "keys" in arrays:
                     found = np.isin(arrays["keys"], keys)
                 else:  # written by release 0.1
+                    past = read_record(_Release, path.with_suffix(".json"))
                     places = match(past.columns if past else (), names)
-                    found = np.isin(
-                        arrays["rows"], digests(tuple(names[at] for at in places if at is not None))
-                    )
+                    shared = tuple(names[at] for at in places if at is not None)
+                    found = np.isin(arrays["rows"], digests(shared))
                 if found.any() and gone.all():
                     path.unlink()
                 elif found.any():
                     noise = np.random.default_rng().integers(0, 2**64, len(found), np.uint64)
-                    write_private(
-                        path,
-                        safetensors.numpy.save(
-                            {name: np.where(found, noise, each) for name, each in arrays.items()}
-                        ),
-                    )
+                    blurred = {name: np.where(found, noise, each) for name, each in arrays.items()}
+                    write_private(path, safetensors.numpy.save(blurred))
 
-    def prune(self, kept: int) -> None:
-        """Keep the hashes of the newest few releases. 0 keeps all."""
+    def prune(self, kept: int, *, spared: Collection[str]) -> None:
+        """Keep the hashes of the newest few releases, and of the tables with these digests. 0 keeps all."""
         with locked(self._lock):
-            for path in (
-                sorted(self._folder.glob("*.json"), key=lambda path: path.stat().st_mtime_ns)[:-kept]
-                if kept
-                else ()
-            ):
-                path.with_suffix(".safetensors").unlink(missing_ok=True)
+            records = sorted(self._folder.glob("*.json"), key=lambda path: path.stat().st_mtime_ns)
+            for path in records[:-kept] if kept else ():
+                hashes = path.with_suffix(".safetensors")
+                if hashes.exists() and (past := read_record(_Release, path)) and past.table not in spared:
+                    hashes.unlink()
 
     def count_run(self, key: str, policy: Policy) -> None:
         now = time.time()

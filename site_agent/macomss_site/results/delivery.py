@@ -128,5 +128,5 @@ def _table_for(site: Participant, study: str, folder: RunFolder | None) -> Itera
 def _prune(site: Participant, study: str) -> None:
     kept, studies = site.policy().models_kept, max(len(list(site.state.studies.iterdir())), 1)
     site.models.prune(study, kept)
-    History(site.state).prune(kept * studies)
+    History(site.state).prune(kept * studies, spared=site.tables.released_digests())
     Ledger(site.state).prune_requests(kept * studies)

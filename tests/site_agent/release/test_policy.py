@@ -118,6 +118,17 @@ def test_two_releases_must_be_equal_or_differ_in_many_rows(tmp_path, table_of, c
             history.record(table_of(change(rows)), COLUMNS, Policy())
 
 
+def test_a_studys_last_release_is_remembered_however_often_other_studies_release(tmp_path, table_of):
+    history, rows = History(State(tmp_path / "state")), patients(60, seed=1)
+    history.record(last := table_of(rows), COLUMNS, Policy())
+    for seed in (2, 3, 4):
+        history.record(table_of(patients(60, seed=seed)), COLUMNS, Policy())
+    history.prune(1, spared={last.digest})
+    with pytest.raises(PolicyError, match="fewer than 10 rows"):
+        history.check(table_of(_edited(rows, 1)), Policy())
+    assert len(list((tmp_path / "state" / "releases").glob("*.safetensors"))) <= 2
+
+
 def test_runs_per_day_are_limited(tmp_path):
     history, policy = History(State(tmp_path)), Policy(most_runs_per_day=2)
     for key in ("first", "second", "second"):
