@@ -91,7 +91,8 @@ class Site(Participant):
     def unload(self, study: str) -> None:
         from macomss_site.upkeep.replacing import unload
 
-        unload(self, study)
+        with self.editing(study):
+            unload(self, study)
 
     def forget(self, ids: Collection[str]) -> int:
         from macomss_site.upkeep.replacing import forget
@@ -104,7 +105,10 @@ class Site(Participant):
         """Read files or a database into the study's table. Returns the notices for the operator."""
         from macomss_site.tables import open_table
 
-        with self.replacing_table(study, own=own) as (folder, schema):
+        with (
+            self.editing(self.study(study, refresh=False).name),
+            self.replacing_table(study, own=own) as (folder, schema),
+        ):
             source = sources[0] if len(sources) == 1 else list(sources)
             table = open_table(source, schema, folder=folder, name=self.name, scheduler=self.scheduler)
         return (*table.notices, *(record.notices if (record := self.tables.record(study)) else ()))

@@ -1,5 +1,7 @@
 """Sites that sit out, patients who withdraw, and studies that change."""
 
+from concurrent.futures import ThreadPoolExecutor, wait
+
 import httpx
 import pytest
 import safetensors.numpy
@@ -143,6 +145,21 @@ def test_no_file_holds_a_withdrawn_patient(federation, way, epsilon):
         if way != "unload":
             completed = agent.completed().frame
             assert (completed.height, completed.null_count().sum_horizontal().item()) == (99, 0)
+
+
+def test_a_load_during_a_withdrawal_is_not_undone_by_it(federation, monkeypatch):
+    rows, loads = study(federation, "overlap")["north"], []
+    with ThreadPoolExecutor(1) as pool, federation.site("north") as site:
+
+        def read_again(*arguments, usual=site.read_again):
+            loads.append(pool.submit(federation.load, "north", "overlap", rows[1:] + patients(30, seed=4)))
+            wait(loads, timeout=2)  # time enough to overtake the withdrawal, were it allowed to
+            return usual(*arguments)
+
+        monkeypatch.setattr(site, "read_again", read_again)
+        assert site.forget([rows[0]["patient"]]) == 1
+        loads[0].result()
+        assert site.tables.record("overlap").rows == 149
 
 
 def test_a_change_of_schema_needs_no_reload_and_a_kept_column_waits_for_consent(federation):

@@ -1,14 +1,12 @@
 """Changes to a study's table. Each is whole or not at all, and safe to repeat."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
 
 from fastapi import HTTPException
 
 from macomss.columns.schema import Schema, decode_schema
 from macomss.frames.errors import CellError
-from macomss.protocol.secure.files import locked
 from macomss_site.api.transfer import Upload
 from macomss_site.messages import Appended, ColumnView, StudyView, TableView
 from macomss_site.site import Site
@@ -37,7 +35,7 @@ def describe(site: Site, study: str) -> TableView:
 
 
 def load(site: Site, study: str, upload: Upload) -> TableView:
-    with _alone(site, study):
+    with _editing(site, study):
         with site.replacing_table(study) as (folder, schema):
             view = _view(open_table(upload.path, schema, folder=folder, name=site.name, title=_TITLE))
         return _with_comparison(site, study, view)
@@ -51,7 +49,7 @@ def validate(site: Site, study: str, upload: Upload) -> TableView:
 def append(site: Site, study: str, upload: Upload, key: str | None) -> Appended:
     """The table is read afresh with the new rows, so it is just what one load of them all would give."""
     receipt = upload.sha256 if key is None else f"key:{key}"
-    with _alone(site, study), ExitStack() as stack:
+    with _editing(site, study), ExitStack() as stack:
         earlier = [stack.enter_context(site.tables.frozen(study))] if site.tables.record(study) else []
         receipts = earlier[0].manifest.receipts if earlier else {}
         if receipts.get(receipt, upload.sha256) != upload.sha256:
@@ -72,24 +70,19 @@ def append(site: Site, study: str, upload: Upload, key: str | None) -> Appended:
 
 
 def delete(site: Site, study: str) -> None:
-    with _alone(site, study):
-        site.unload(study)
+    site.unload(site.study(study, refresh=False).name)
 
 
 def set_schema(site: Site, study: str, upload: Upload) -> Schema:
     own = decode_schema(upload.path.read_bytes(), origin="The schema")
-    site.study(study).table_schema.overlaid(
-        own.for_site(site.name)
-    )  # refuses one that contradicts the study's
+    site.overlaid(site.study(study).table_schema, own)  # refuses one that contradicts the study's
     site.set_own_schema(study, own)
     return site.schema(study)
 
 
-@contextmanager
-def _alone(site: Site, study: str) -> Iterator[None]:
-    """An append reads the table and then replaces it, and no other change may fall between."""
-    with locked(site.state.lock(f"change-{site.study(study, refresh=False).name}")):
-        yield
+def _editing(site: Site, study: str) -> AbstractContextManager[object]:
+    """An unknown study is refused before it gets a lock file."""
+    return site.editing(site.study(study, refresh=False).name)
 
 
 def _check_roles(before: Snapshot, after: Snapshot) -> None:

@@ -42,11 +42,7 @@ class Participant:
         """For a study, it also withholds the columns that wait for the operator's consent."""
         policy = load_policy(self._policy_file)
         waiting = Consent(self.state, study).withheld() if study else ()
-        return (
-            policy.model_copy(update={"never_release": (*policy.never_release, *waiting)})
-            if waiting
-            else policy
-        )
+        return policy.model_copy(update={"never_release": (*policy.never_release, *waiting)})
 
     def own_schema(self, study: str) -> Schema | None:
         path = self.own_schema_file(study)
@@ -59,6 +55,10 @@ class Participant:
         # Whatever the coordinator sends, only the shared part counts: it must not choose a query, say.
         shared = study_schema.for_study()
         return shared if own is None else shared.overlaid(own.for_site(self.name))
+
+    def editing(self, study: str) -> AbstractContextManager[object]:
+        """For a whole load, append or withdrawal, lest one undo another. Take it before `changing`."""
+        return locked(self.state.lock(f"change-{study_folder(self.state, study).name}"))
 
     def changing(self, study: str) -> AbstractContextManager[object]:
         """A lock for whoever replaces the study's table, or writes what comes from it."""

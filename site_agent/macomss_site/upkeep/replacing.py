@@ -7,7 +7,6 @@ from pathlib import Path
 from macomss.columns.names import listed
 from macomss.columns.schema import Schema
 from macomss.errors import FormatError, InputError
-from macomss.protocol.secure.files import locked
 from macomss_site.release.consent import Consent
 from macomss_site.release.participant import Participant
 from macomss_site.store.scratch import scratch
@@ -17,11 +16,8 @@ from macomss_site.upkeep import comparison, withdrawal
 
 
 def install(site: Participant, study: str, folder: Path, study_schema: Schema) -> None:
-    record, after, consent = (
-        site.tables.record(study),
-        site.tables.open(folder),
-        Consent(site.state, study),
-    )
+    record, after = site.tables.record(study), site.tables.open(folder)
+    consent = Consent(site.state, study)
     with _present_table(site, study) as before:
         notices = list(comparison.with_last_table(before, after)) if before else []
         far, stale = comparison.with_model(site, study, before, after)
@@ -60,15 +56,10 @@ def unload(site: Participant, study: str) -> None:
 
 
 def forget(site: Participant, ids: Collection[str]) -> int:
-    """Remove these patients from every study's table, and from all that came of it. Returns how many were
-    found."""
+    """Remove these patients from every table, and from all that came of it. Returns how many were found."""
     found, failures = set[str](), []
     for study in sorted(path.parent.name for path in site.state.studies.glob("*/table.json")):
-        with (
-            locked(site.state.lock(f"change-{study}")),
-            site.tables.frozen(study) as table,
-            scratch(site.state) as folder,
-        ):
+        with site.editing(study), site.tables.frozen(study) as table, scratch(site.state) as folder:
             try:
                 rest, record = withdrawal.Without(table, ids), site.tables.record(study)
             except InputError as error:
