@@ -10,6 +10,7 @@ from macomss.columns.schema import Schema
 from macomss.columns.table import text_key
 from macomss.protocol.wire.address import RefusedError
 from macomss.protocol.wire.study_changes import StudyChange
+from macomss.statistics.private.accounting import epsilon_of
 from macomss_site import Client
 from macomss_site.release.ledger import Ledger
 from tests.support.federation import Federation, eventually, files_holding, macomss, patients, write_csv
@@ -50,6 +51,10 @@ def released(federation, name, run):
         return [entry.release for entry in Ledger(site.state).entries() if entry.release.run == run]
 
 
+def report_of(federation, name, study):
+    return (federation.folders[name] / "completed" / study / "table.report.html").read_text()
+
+
 def test_a_site_with_too_little_news_uses_its_last_table_and_fills_its_new_rows(federation):
     tables = study(federation, "nightly")
     first = federation.run("nightly")
@@ -77,6 +82,18 @@ def test_a_site_that_refuses_sits_out_and_still_gets_the_model(federation, epsil
     assert all(all(row.values()) for row in federation.completed("west", name))
     with client(federation, "west", name) as agent:
         assert any("sat this model's run out" in warning for warning in agent.trust().warnings)
+        assert bool(agent.trust().trust) == bool(epsilon)  # only in a private study does a site score itself
+        assert not any("has changed" in notice for notice in agent.completed().notices)
+    page = report_of(federation, "west", name)
+    assert "the model has none of its sums" in page and "The model has seen these rows" not in page
+    midway = rule.startswith("most_rounds")
+    assert ("Before it dropped out, it sent its offer and 1 round" in page) == midway
+    assert ("The run cost each patient" in page) == bool(midway and epsilon)
+    if epsilon:  # both attempts count
+        first, *_, last = (each for each in released(federation, "north", view.id) if each.spent)
+        cost = epsilon_of(last.spent - first.spent + first.run_cost)
+        page = report_of(federation, "north", name)
+        assert f"each patient in it ε = {cost:.1f}." in page and "costs nothing" not in page
 
 
 def test_exact_totals_never_go_without_a_site_that_has_not_agreed(federation):

@@ -14,10 +14,16 @@ from macomss_site.messages import MEDIA_TYPES
 from macomss_site.results.batches import fill_batch
 from macomss_site.results.folder import write_output
 from macomss_site.results.formats import Form
+from macomss_site.store.models import ModelRecord
 from macomss_site.store.scratch import scratch
+from macomss_site.tables import Snapshot
 from macomss_site.tables.sources import form_of
 
-CHANGED = "The table has changed since this model was fitted."
+
+def change_notices(record: ModelRecord, rows: Snapshot) -> tuple[str, ...]:
+    """The site knows of no fitted table if it sat the run out, or fetched the model later."""
+    changed = record.table_digest not in ("", rows.digest)
+    return ("The table has changed since this model was fitted.",) if changed else ()
 
 
 def table(request: Request, study: str, output: Output, wish: Wish) -> Response:
@@ -27,7 +33,7 @@ def table(request: Request, study: str, output: Output, wish: Wish) -> Response:
         form = _asked_form(request, wish) or rows.form
         model, path = site.models.open(study, record.version), folder / output
         said = write_output(rows, model, path, wish.options, output=output, form=form, draws=wish.draws)
-        notices = said if rows.digest == record.table_digest else (CHANGED, *said)
+        notices = (*change_notices(record, rows), *said)
         return file_response(path, form, result_headers(record.version, notices))
 
 

@@ -5,7 +5,7 @@ from fastapi.responses import HTMLResponse
 
 from macomss.filling.completion import Completer
 from macomss.options import FillOptions
-from macomss_site.api.filling import CHANGED
+from macomss_site.api.filling import change_notices
 from macomss_site.api.parameters import StudyName, Version, site_of
 from macomss_site.messages import MODEL_HEADER
 from macomss_site.report.page import render_site_report
@@ -22,7 +22,7 @@ def report(request: Request, study: StudyName, version: Version = None) -> HTMLR
     model = site.models.open(study, record.version)
     with site.tables.frozen(study) as table:
         completer = Completer(model, table.reading, FillOptions())
-        notices = (*[CHANGED] * (table.digest != record.table_digest), *completer.notices(), *model.warnings)
+        notices = (*change_notices(record, table), *completer.notices(), *model.warnings)
         page = render_site_report(table, completer, notices, released(site, study, record.version))
     headers = {
         MODEL_HEADER: str(record.version),

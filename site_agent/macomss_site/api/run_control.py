@@ -10,6 +10,7 @@ from macomss.filling.site_model import merged_summary
 from macomss.protocol.wire.from_site import RunWish
 from macomss.protocol.wire.to_site import RunStatus
 from macomss_site.messages import ModelView, TrustReport
+from macomss_site.report.page import own_scores
 from macomss_site.site import Site
 from macomss_site.store.state import MissingError
 
@@ -58,7 +59,7 @@ def trust(site: Site, study: str, version: int | None) -> TrustReport:
     summary = merged_summary([model])
     return TrustReport(
         **dict(view),
-        trust=tuple(entry for entry in summary.trust if entry.site == site.name),
+        trust=tuple(own_scores(model).values()),
         warnings=(*summary.warnings, *model.warnings),
         notes=summary.notes,
     )

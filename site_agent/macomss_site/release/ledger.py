@@ -110,9 +110,13 @@ class Ledger:
         """Every entry, each checked against the chain. Read to the end, this verifies the ledger."""
         return (entry for entry, _ in self._walk())
 
+    def releases_in(self, run: str) -> list[Release]:
+        """Only that run's entries are parsed and checked, so this stays quick as the ledger grows."""
+        mark = f'"run":"{run}"'.encode()
+        return [self._read_line(line, "An entry")[0].release for line in self._lines() if mark in line]
+
     def request(self, entry: Entry) -> bytes | None:
-        """The request that an entry answers. Entries of version 1, and of runs long past, have only its
-        hash."""
+        """The one that an entry answers. Entries of version 1, and of runs long past, have only its hash."""
         if entry.version == 1 or entry.release.request is None or entry.number < self._pruned().before:
             return None
         try:
@@ -126,8 +130,7 @@ class Ledger:
         return data
 
     def prune_requests(self, runs: int) -> None:
-        """Keep the requests of this many runs, the newest. 0 keeps all. It waits until a tenth more have
-        gathered."""
+        """Keep the requests of this many runs, the newest, once a tenth more have gathered. 0 keeps all."""
         with locked(self._lock):
             lines = islice(self._lines(), max(self._pruned().before - 1, 0), None) if runs else ()
             entries = [self._read_line(line, "An entry")[0] for line in lines]
@@ -135,12 +138,11 @@ class Ledger:
             if len(firsts) <= runs + runs // 10:
                 return
             write_record(self._requests / "pruned.json", _Pruned(before=firsts[-runs]))
-            for name in {e.release.request for e in entries} - {
-                e.release.request for e in entries if e.number >= firsts[-runs]
-            }:
+            needed = {entry.release.request for entry in entries if entry.number >= firsts[-runs]}
+            for name in {entry.release.request for entry in entries} - needed:
                 (self._requests / f"{name}.gz").unlink(missing_ok=True)
 
-    def _pruned(self) -> "_Pruned":
+    def _pruned(self) -> _Pruned:
         return read_record(_Pruned, self._requests / "pruned.json") or _Pruned()
 
     def _lines(self) -> Iterator[bytes]:
@@ -148,8 +150,7 @@ class Ledger:
             yield from (line for line in file if line.endswith(b"\n"))
 
     def spent(self) -> float:
-        """Each entry gives the running total, so only the last private one is read, however long the
-        ledger."""
+        """Each private entry gives the running total, so only the last is parsed."""
         last = deque(filter(lambda line: b'"spent":' in line, self._lines()), maxlen=1)
         return (self._read_line(last[0], "Its last private entry")[0].release.spent or 0.0) if last else 0.0
 
@@ -162,16 +163,14 @@ class Ledger:
     def _walk(self) -> Iterator[tuple[Entry, Head]]:
         with locked(self._lock):
             head, last = self._head(), Head()
-        if self.file.exists():
-            with self.file.open("rb") as file:
-                for line in filter(lambda line: line.endswith(b"\n"), file):
-                    label = f"Entry {last.entries + 1}"
-                    entry, this = self._read_line(line, label)
-                    if (entry.number, entry.previous) != (last.entries + 1, last.hash):
-                        raise self._damaged(f"{label} does not follow from the entry before it")
-                    if this.entries == head.entries and this != head:
-                        raise self._damaged(f"{label} is not the one that {self._head_file.name} names")
-                    yield entry, (last := this)
+        for line in self._lines():
+            label = f"Entry {last.entries + 1}"
+            entry, this = self._read_line(line, label)
+            if (entry.number, entry.previous) != (last.entries + 1, last.hash):
+                raise self._damaged(f"{label} does not follow from the entry before it")
+            if this.entries == head.entries and this != head:
+                raise self._damaged(f"{label} is not the one that {self._head_file.name} names")
+            yield entry, (last := this)
         if last.entries < head.entries:
             raise self._damaged(f"It ends at entry {last.entries} of {head.entries}")
 

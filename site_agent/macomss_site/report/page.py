@@ -12,7 +12,7 @@ from markupsafe import Markup
 from macomss.columns.summary import Trust
 from macomss.filling.completion import Completer
 from macomss.filling.filler import Filler
-from macomss.filling.site_model import merged_summary
+from macomss.filling.site_model import SiteModel, merged_summary
 from macomss.filling.targets import Targets
 from macomss.frames.output_columns import OutputColumn
 from macomss.options import FillOptions
@@ -29,6 +29,16 @@ MOST_PLOTTED = 500
 
 _HERE = Path(__file__).parent
 _PATTERNS = 8
+_UNSCORED = Trust(
+    site="",
+    column="",
+    presence="absent",
+    blank_share=1.0,
+    error=None,
+    cells=0,
+    verdict="not measured",
+    uses_mean=False,
+)
 
 
 @dataclass(frozen=True)
@@ -51,7 +61,7 @@ def render_site_report(
     model = completer.model
     filler = Filler(model, table.columns, FillOptions(fill=completer.options.fill), matched=False)
     summary, targets = merged_summary([model]), Targets(model.columns, table.columns)
-    scores = {trust.column: trust for trust in (*summary.trust, *model.trust) if trust.site == model.site}
+    scores = own_scores(model)
     trial, margins = try_fills(table, filler, targets), model.margins_of(targets)
     blanks = [*table.manifest.blanks, *[table.rows] * (len(targets.columns) - targets.own)]
     ranked = sorted(completer.columns, key=lambda output: -blanks[output.target])
@@ -70,13 +80,14 @@ def render_site_report(
     names = {output.target: output.reading.source for output in completer.columns}
     # In the table's own names, and without the columns that it has no need to fill.
     needed = [
-        trust.model_copy(update={"column": output.reading.source})
+        scores.get(output.column.name, _UNSCORED).model_copy(update={"column": output.reading.source})
         for output in ranked
-        if blanks[output.target] and (trust := scores.get(output.column.name))
+        if blanks[output.target]
     ]
     template, style = _template()
     return template.render(
         site=model.site,
+        sat_out=model.site not in summary.sites,
         rows=table.rows,
         summary=summary,
         scores=list(scores.values()),
@@ -98,6 +109,12 @@ def render_site_report(
         style=Markup(style),
         policy=policy(style),
     )
+
+
+def own_scores(model: SiteModel) -> dict[str, Trust]:
+    """By column. A site that sat the run out is not in the shared summary, and has only those it made."""
+    scores = (*model.model.summary.trust, *model.trust)
+    return {trust.column: trust for trust in scores if trust.site == model.site}
 
 
 def _unit(output: OutputColumn) -> str | None:

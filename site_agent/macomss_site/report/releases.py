@@ -1,8 +1,9 @@
 """What a site released for one model, from its ledger."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from macomss_site.release.ledger import Ledger, LedgerError
+from macomss_site.release.ledger import Ledger, LedgerError, Release
 from macomss_site.release.participant import Participant
 
 
@@ -10,7 +11,7 @@ from macomss_site.release.participant import Participant
 class Released:
     study: str
     version: int
-    messages: int = 0  # none if the ledger was begun anew since
+    messages: int = 0  # none if the site sat the run out, or the ledger was begun anew since
     rounds: int = 0
     bytes: int = 0
     # As ε, for a private run.
@@ -21,20 +22,24 @@ class Released:
 
 
 def released(site: Participant, study: str, version: int) -> Released:
-    run = site.models.record(study, version).run
-    own, spent = [], 0.0
+    ledger, run = Ledger(site.state), site.models.record(study, version).run
     try:
-        for entry in Ledger(site.state).entries():
-            spent = max(spent, entry.release.spent or 0.0)
-            if entry.release.run == run and entry.release.kind in ("offer", "share"):
-                own.append(entry.release)
+        own = [each for each in ledger.releases_in(run) if each.kind in ("offer", "share")]
+        private = any(each.epsilon is not None for each in own)
+        spent = ledger.spent() if private else 0.0
     except LedgerError as error:
         return Released(study, version, trouble=str(error))
-    sent = (len(own), len({each.round for each in own} - {None}), sum(each.bytes for each in own))
-    if not (costs := [each.run_cost for each in own if each.run_cost is not None]):
+    sent = (len(own), sum(each.kind == "share" for each in own), sum(each.bytes for each in own))
+    if not private:
         return Released(study, version, *sent)
     from macomss.statistics.private.accounting import epsilon_of  # slow to import
 
     return Released(
-        study, version, *sent, epsilon_of(max(costs)), epsilon_of(spent), site.policy().patient_budget
+        study, version, *sent, epsilon_of(_cost(own)), epsilon_of(spent), site.policy().patient_budget
     )
+
+
+def _cost(releases: Sequence[Release]) -> float:
+    """A run that begins again after a share does so under a new key, whose cost counts from 0."""
+    last = list({each.attempt: each for each in releases}.values())
+    return sum(each.run_cost or 0.0 for each in last if each.kind == "share" or each is last[-1])

@@ -16,7 +16,7 @@ if TYPE_CHECKING:  # slow to import, which commands that only list things should
 class ModelRecord(Frozen):
     version: int
     run: str
-    table_digest: str  # of the snapshot that it was fitted on
+    table_digest: str  # of the snapshot that it was fitted on; empty if the site knows of none
     stored_at: datetime
     rows: int | None = added(None)  # of the site's table then
 

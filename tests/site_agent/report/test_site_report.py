@@ -8,11 +8,15 @@ import pytest
 
 from macomss.columns.table import Cells, MemoryTable
 from macomss.filling.filler import Filler
+from macomss.filling.localisation import localise
 from macomss.filling.targets import Targets
-from macomss.options import FillOptions
+from macomss.options import FillOptions, FitOptions
+from macomss.pooled import shared_model
 from macomss_site.report.plots import SIDE, Scale, dots
 from macomss_site.report.trial import try_fills
+from macomss_site.results.folder import write_outputs
 from tests.support.browser import browser, page  # noqa: F401
+from tests.support.federation import COLUMNS, SCHEMA, patients, write_csv
 from tests.support.matrices import low_rank, table
 from tests.support.tables import HEADER, complete, edited, fit, load, ward
 
@@ -58,6 +62,14 @@ def test_plots_are_in_the_tables_own_unit(tmp_path):
     found = re.search(r"<h3>weight.*?Fills run from ([\d,]+) to ([\d,]+),", text, re.DOTALL)
     low, high = (int(each.replace(",", "")) for each in found.groups())
     assert 50_000 < low < high < 110_000
+
+
+def test_the_headline_counts_a_column_that_has_no_score(tmp_path):
+    north = load(tmp_path, write_csv(tmp_path / "n.csv", patients(400, seed=1)))
+    shared = shared_model({"north": north}, SCHEMA, FitOptions(), epsilon=50)
+    own = load(tmp_path, write_csv(tmp_path / "w.csv", patients(300, seed=2, columns=COLUMNS[:5])))
+    result = write_outputs(own, localise(shared, "west", own), tmp_path / "out", FillOptions())
+    assert "1 more has no score" in Path(result.report).read_text()
 
 
 def test_a_hidden_value_is_filled_without_sight_of_itself():
