@@ -26,7 +26,9 @@ class Agent:
     def __init__(self, site: Site, delivery: Delivery) -> None:
         self._site, self._delivery = site, delivery
         self._following: dict[str, tuple[Participation, threading.Thread]] = {}
-        self._catching_up, self._behind, self._failures = threading.Thread(), True, set[str]()
+        self._catching_up = threading.Thread()
+        self._behind = True  # the studies may have changed since they were last fetched
+        self._failures: set[str] = set()  # the kinds that have been logged
 
     def work(self, stop: threading.Event) -> None:
         """Until `stop` is set, or the coordinator says that the site is no longer a member."""

@@ -1,4 +1,4 @@
-"""What imputing needs from the site's store, kept in memory until those change."""
+"""What imputing needs from the site's store, kept in memory until that changes."""
 
 import os
 from collections.abc import Hashable
@@ -31,11 +31,8 @@ class Ready:
 
     @cached_property
     def _own(self) -> frozenset[str]:
-        return (
-            frozenset(column.source for column in self.like.layout if column.modelled)
-            if self.like
-            else frozenset()
-        )
+        layout = self.like.layout if self.like else ()
+        return frozenset(column.source for column in layout if column.modelled)
 
     async def one_row(self, row: dict[str, object], fill: Fill) -> OneRow:
         """Rows that differ only in which of the site's columns they leave out share one."""

@@ -41,9 +41,7 @@ def status(site: Site, study: str, run: str, wait: float) -> RunStatus:
 
 async def newest(site: Site, study: str, newer_than: int, wait: float) -> ModelView:
     end = time.monotonic() + wait
-    while not any(
-        record.version > newer_than for record in await run_in_threadpool(site.models.records, study)
-    ):
+    while await run_in_threadpool(site.models.newest, study) <= newer_than:
         if time.monotonic() >= end:
             after = f" after version {newer_than}" if newer_than else ""
             raise MissingError(

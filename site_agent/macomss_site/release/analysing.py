@@ -37,17 +37,12 @@ class SiteAnalysis:
     """Made once the run's table is frozen. Nothing that it refuses when it is made depends on a row."""
 
     def __init__(self, site: Participant, folder: RunFolder) -> None:
-        self._site, self._folder, self._run, self._policy = (
-            site,
-            folder,
-            folder.spec(),
-            site.policy(folder.spec().study),
-        )
+        self._site, self._folder, self._run = site, folder, folder.spec()
         run, analysis = self._run, self._run.analysis
+        self._policy = site.policy(run.study)
         assert analysis is not None
-        if (analysis.model, analysis.model_run) not in {
-            (r.version, r.run) for r in site.models.records(run.study)
-        }:
+        held = {record.version: record.run for record in site.models.records(run.study)}
+        if held.get(analysis.model) != analysis.model_run:
             raise RuleError(f"It does not hold the study's model {analysis.model}.", _NEW_MODEL)
         self._spec, self._stored = analysis.spec, site.models.open(run.study, analysis.model)
         try:
@@ -76,18 +71,16 @@ class SiteAnalysis:
 
     def own_name(self, offered: str) -> str:
         """The table's column behind one of the offer's."""
+        if offered != HAZARD:
+            return offered
         pairs = zip(self.imputed.columns, self._snapshot.columns, strict=True)
-        return (
-            next(own.name for shown, own in pairs if shown.name == offered) if offered == HAZARD else offered
-        )
+        return next(own.name for shown, own in pairs if shown.name == offered)
 
     def require_released(self, withheld: Collection[str]) -> None:
         barred = set(map(fold, withheld))
-        if name := next(
-            (column.name for column in self._design.columns if fold(column.name) in barred), None
-        ):
+        if names := [column.name for column in self._design.columns if fold(column.name) in barred]:
             raise RuleError(
-                f"Its policy withholds the column '{name}'.",
+                f"Its policy withholds the column '{names[0]}'.",
                 "Drop that column from the formula. `macomss site preview` at that site says why.",
             )
 
@@ -124,7 +117,7 @@ class SiteAnalysis:
         return responder.answer(request)
 
     def _refitted(self, model: Model | None) -> SiteModel:
-        """The first request's counts for the whole run, also after a restart."""
+        """The model in the first request holds for the whole run, also after a restart."""
         pin, found = self._folder.model_pin_file, digest(model.to_bytes()).encode() if model else b""
         if not pin.exists():
             write_private(pin, found, durable=False)

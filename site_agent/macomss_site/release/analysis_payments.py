@@ -22,15 +22,14 @@ class AnalysisPayments(PrivateReleases):
         with self.budget.opened() as account:
             if not folder.left_out_file.exists():
                 self.budget.write(account.model_copy(update={"offers": account.offers + 1}))
-                write_private(folder.left_out_file, (self._spent(account) + self.rho > self._cap).tobytes())
+                write_private(folder.left_out_file, self._cannot_afford(account, self.rho).tobytes())
 
     def pay_in(self, folder: RunFolder, run: str, subject: str, rho: float, release: Release) -> Sums:
         with self.budget.opened() as account:
             if not (path := folder.path / f"answer-{subject}.safetensors").exists():
                 deduct(self.rho - account.runs.get(run, 0.0), rho)
-                out = np.frombuffer(folder.left_out_file.read_bytes(), np.bool_) | (
-                    self._spent(account) + rho > self._cap
-                )
+                left_out = np.frombuffer(folder.left_out_file.read_bytes(), np.bool_)
+                out = left_out | self._cannot_afford(account, rho)
                 answer = safetensors.numpy.save(release(self._left_out(out)))
                 self.budget.write(self._charged(account, out, rho, run), (path, answer))
             return dict(safetensors.numpy.load(path.read_bytes()))

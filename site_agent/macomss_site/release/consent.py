@@ -50,7 +50,5 @@ class Consent:
                 f"No column '{column}' of study {self._study} waits for consent. `macomss site preview` "
                 "lists them."
             )
-        write_record(
-            self._file,
-            kept.model_copy(update={"withheld": tuple(n for n in kept.withheld if fold(n) != fold(column))}),
-        )
+        rest = tuple(name for name in kept.withheld if fold(name) != fold(column))
+        write_record(self._file, kept.model_copy(update={"withheld": rest}))

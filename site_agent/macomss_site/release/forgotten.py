@@ -1,5 +1,4 @@
-"""Releases that the budget has forgotten, because its file was lost or the folder comes from an old
-backup."""
+"""Releases that the budget has forgotten, because its file was lost or restored from a backup."""
 
 import logging
 
@@ -14,17 +13,11 @@ log = logging.getLogger(__name__)
 
 
 def charge_forgotten(site: Participant) -> None:
-    """The ledger may know of more, and so may an offer that the site itself signed and the coordinator
-    kept."""
+    """The ledger may know of more, and so may the site's last signed offer, which the coordinator keeps."""
     total, offers, signed = Ledger(site.state).spent(), 0, site.link.last_offer().offer
-    budget = Budget(site.state)
+    budget, key = Budget(site.state), site.state.identity().public
     with budget.opened() as account:
-        if signed and is_signed(
-            site.state.identity().public,
-            "offer",
-            signed.declaration.encode(errors="replace"),
-            signed.signature,
-        ):
+        if signed and is_signed(key, "offer", signed.declaration.encode(errors="replace"), signed.signature):
             spending = parse(Declaration, signed.declaration, what="The site's last offer").spending
             if spending and spending.offers > account.offers:
                 total, offers = max(total, spending.spent), spending.offers

@@ -18,8 +18,7 @@ from macomss_site.store.state import Membership, State, write_record
 def address_for(
     state: State, invitation: str, *, url: str | None, ca_file: Path | None, allow_http: bool
 ) -> Address:
-    """What the operator names comes first, then what the site has used with this invitation, then what the
-    invitation carries."""
+    """The operator's word comes first, then what the site has used before, then the invitation's."""
     known = read_invitation(invitation)[1]
     if (
         url is None

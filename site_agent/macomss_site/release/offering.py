@@ -136,12 +136,9 @@ def _hold_back_news(site: Participant, folder: RunFolder, spec: RunSpec, policy:
 
 
 def _newest(site: Participant, spec: RunSpec) -> int:
-    held = (
-        site.analyses.versions(spec.study)
-        if spec.analysis
-        else [r.version for r in site.models.records(spec.study)]
-    )
-    return max(held, default=0)
+    if spec.analysis:
+        return max(site.analyses.versions(spec.study), default=0)
+    return site.models.newest(spec.study)
 
 
 def _private_offer(

@@ -12,7 +12,7 @@ from macomss.columns.names import fold
 from macomss.columns.offer import Offer
 from macomss.columns.schema import Schema
 from macomss.columns.table import row_keys
-from macomss.numerics.arrays import Bools, Ints, Keys, Sums
+from macomss.numerics.arrays import Bools, Floats, Ints, Keys, Sums
 from macomss.numerics.records import Indices, pack, unpack
 from macomss.options import Frozen
 from macomss.protocol.secure.files import write_private
@@ -72,8 +72,8 @@ class PrivateReleases:
 
     def outlook(self, account: Account) -> BudgetView:
         """What a run would do now. This stays at the site."""
-        edition, spent = self._edition(), self._spent(account)
-        able = spent + self.rho <= self._cap
+        edition = self._edition()
+        able = ~self._cannot_afford(account, self.rho)
         changed = (
             changed_rows(edition.rows, self._row_hashes(account)) / max(len(edition.rows), 1)
             if edition
@@ -86,15 +86,13 @@ class PrivateReleases:
         elif (self._folder / "wanted").exists():
             anew, reason = True, "its operator asked for it"
         elif changed < self._policy.release_after:
-            anew, reason = (
-                False,
-                f"{changed:.0%} of its rows have changed, and it waits for {self._policy.release_after:.0%}",
-            )
+            awaited = self._policy.release_after
+            anew, reason = False, f"{changed:.0%} of its rows have changed, and it waits for {awaited:.0%}"
         elif able.sum() < _KEPT_SHARE * min(edition.patients, len(able)):
             anew, reason = False, "too many of its patients have spent their budget"
         else:
             anew, reason = True, f"{changed:.0%} of its rows have changed"
-        most = float(spent.max(initial=0.0))
+        most = float(self._spent(account).max(initial=0.0))
         return BudgetView(
             epsilon=self._epsilon,
             budget=self._policy.patient_budget,
@@ -120,7 +118,7 @@ class PrivateReleases:
                 return edition.offer.model_copy(
                     update={"noise": edition.offer.noise.model_copy(update={"resent": True})}
                 )
-            out = self._spent(account) + self.rho > self._cap
+            out = self._cannot_afford(account, self.rho)
             offer = noisy_offer(
                 self.patients, self._left_out(out), self._schema, self.rho, withheld=self.withheld
             )
@@ -148,7 +146,7 @@ class PrivateReleases:
             path = self._folder / f"{edition.name}-{subject}.safetensors"
             if not path.exists():
                 deduct(self.rho - account.runs.get(run, 0.0), rho)
-                out = self._spent(account) + rho > self._cap
+                out = self._cannot_afford(account, rho)
                 if self._table.has_ids:
                     out |= np.isin(self._keys(account), edition.left_out)
                 else:
@@ -180,7 +178,7 @@ class PrivateReleases:
             self._salted[account.salt] = account.salted(self.patients.keys)
         return self._salted[account.salt]
 
-    def _spent(self, account: Account) -> np.ndarray:
+    def _spent(self, account: Account) -> Floats:
         """By patient. A row without an id could have been in every release that the site has made."""
         return (
             account.spent_by(self._keys(account))
@@ -188,8 +186,14 @@ class PrivateReleases:
             else np.full(self._table.rows, account.total)
         )
 
+    def _cannot_afford(self, account: Account, rho: float) -> Bools:
+        return self._spent(account) + rho > self._cap
+
     def _left_out(self, out: Bools) -> Keys | None:
-        return self.patients.keys[out] if self._table.has_ids else None if out.any() else NOBODY
+        """None is everyone: a table without ids is in or out as a whole."""
+        if self._table.has_ids:
+            return self.patients.keys[out]
+        return None if out.any() else NOBODY
 
     def _charged(self, account: Account, out: Bools, rho: float, run: str) -> Account:
         if self._table.has_ids:

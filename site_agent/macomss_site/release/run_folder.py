@@ -82,10 +82,11 @@ class RunFolder:
         write_private(self._share_file(number), share, durable=False)
 
     def begin_again(self, spec: bytes) -> None:
-        """The frozen table and the operator's decision stand. So does the key, unless it has masked a
-        share."""
+        """The frozen table and the operator's decision stand, as does a key that has masked no share."""
         shares = list(self.path.glob("share-*"))
-        for path in (*[self.secret_file] * bool(shares), self.offer_file, self._pins_file, *shares):
+        if shares:
+            self.secret_file.unlink(missing_ok=True)
+        for path in (self.offer_file, self._pins_file, *shares):
             path.unlink(missing_ok=True)
         write_private(self.spec_file, spec, durable=False)
 

@@ -78,14 +78,12 @@ class Delivery:
         return model.shifted
 
     def catch_up(self, site: Participant, study: Study) -> None:
-        """Fetch a model that the site has missed, and write a completed table that a withdrawal has
-        removed."""
-        newest = max((record.version for record in site.models.records(study.name)), default=0)
+        """Fetch a model that the site has missed, or write again the table that a withdrawal removed."""
+        newest = site.models.newest(study.name)
         if study.model and study.model.version > newest:
             site.reread(study.name, study.table_schema)
-            self.collect(
-                site, study.name, study.model, site.link.missed_model(study.name, study.model.version), None
-            )
+            data = site.link.missed_model(study.name, study.model.version)
+            self.collect(site, study.name, study.model, data, None)
         elif newest and self.out is not None and (mark := self.out / study.name / WITHDRAWN_FILE).exists():
             with site.changing(study.name), _table_for(site, study.name, None) as table:
                 if table and mark.exists():

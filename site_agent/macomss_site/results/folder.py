@@ -1,6 +1,6 @@
 """Writing a site's results into a folder."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import get_args
 
@@ -49,20 +49,18 @@ def write_outputs(
     stem: str | None = None,
     released: Released | None = None,
 ) -> SiteResult:
-    """Write the completed table and the report in `out`, and the mask, intervals and draws in folders of
-    their own.
+    """The completed table and the report go in `out`, and each other output in a folder of its own.
 
     `released` is for the report, at a site that has a ledger.
     """
-    paths = _paths(out, (stem or snapshot.stem) + snapshot.suffix)
+    stem = stem or snapshot.stem
+    paths = _paths(out, stem + snapshot.suffix)
     skipped = {"intervals": not intervals, "draws": not draws}
     targets = {output: path for output, path in paths.items() if not skipped.get(output)}
-    report = out / ((stem or snapshot.stem) + REPORT_SUFFIX)
+    report = out / (stem + REPORT_SUFFIX)
     _spare(map(Path, snapshot.manifest.inputs), [*targets.values(), report])
     completer = Completer(site_model, snapshot.reading, options)
-    blank, filled = Writer(
-        completer, snapshot.form, draws, snapshot.manifest.untyped, snapshot.manifest.zones
-    ).write(snapshot.parts, snapshot.manifest.heights, targets, scheduler=snapshot.scheduler)
+    blank, filled = _write(snapshot, completer, targets, snapshot.form, draws)
     notices = (*completer.notices(draws=draws > 0), *site_model.warnings)
     page = render_site_report(snapshot, completer, notices, released)
     write_private(report, page.encode(errors="replace"), durable=False)
@@ -93,8 +91,7 @@ def write_output(
 ) -> tuple[str, ...]:
     """Write one output, in any form, and return the notices."""
     completer = Completer(site_model, snapshot.reading, options)
-    writer = Writer(completer, form, draws, snapshot.manifest.untyped, snapshot.manifest.zones)
-    writer.write(snapshot.parts, snapshot.manifest.heights, {output: target}, scheduler=snapshot.scheduler)
+    _write(snapshot, completer, {output: target}, form, draws)
     return (*completer.notices(draws=output == "draws"), *site_model.warnings)
 
 
@@ -103,6 +100,13 @@ def check_output(source: Source, out: Path, *, stem: str | None = None) -> None:
     if not is_url(source):
         name = (stem or table_stem(source)) + (".parquet" if is_parquet(Path(source)) else ".csv")
         _spare([Path(source).resolve()], _paths(out, name).values())
+
+
+def _write(
+    snapshot: Snapshot, completer: Completer, targets: Mapping[Output, Path], form: Form, draws: int
+) -> tuple[int, int]:
+    writer = Writer(completer, form, draws, snapshot.manifest.untyped, snapshot.manifest.zones)
+    return writer.write(snapshot.parts, snapshot.manifest.heights, targets, scheduler=snapshot.scheduler)
 
 
 def _paths(out: Path, name: str) -> dict[Output, Path]:

@@ -58,11 +58,7 @@ class Writer:
                 draws = range(self.draws + 1 if output == "draws" else 1)
                 pieces = [part.pieces[output, draw] for draw in draws for part in done]
                 join_pieces(
-                    pieces,
-                    scratch / output,
-                    self.form,
-                    decimal=self.decimal(output),
-                    zones=self.zones,
+                    pieces, scratch / output, self.form, decimal=self.decimal(output), zones=self.zones
                 )
             for target in targets.values():
                 target.parent.mkdir(mode=0o700, exist_ok=True)

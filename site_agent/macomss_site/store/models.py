@@ -1,4 +1,4 @@
-"""Every model that the site has received, for each study."""
+"""The models that the site has received and still keeps, for each study."""
 
 from datetime import datetime
 from functools import lru_cache
@@ -33,12 +33,14 @@ class ModelStore:
         found = (read_record(ModelRecord, path) for path in self._folder(study).glob("*.json"))
         return sorted(filter(None, found), key=lambda record: record.version)
 
+    def newest(self, study: str) -> int:
+        """Its version, or 0 if there is none."""
+        return max((int(path.stem) for path in self._folder(study).glob("[0-9]*.json")), default=0)
+
     def record(self, study: str, version: int | None = None) -> ModelRecord:
         """Of the newest model, unless `version` is given."""
         folder = self._folder(study)
-        if version is None:
-            version = max((int(path.stem) for path in folder.glob("[0-9]*.json")), default=None)
-        if version is None:
+        if version is None and not (version := self.newest(study)):
             raise MissingError(f"Study {study} has no model at this site yet. Start a run first.")
         record = read_record(ModelRecord, folder / f"{version}.json") if 0 < version < 2**31 else None
         if record is None:

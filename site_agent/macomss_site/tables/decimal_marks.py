@@ -84,8 +84,10 @@ def respelled(
     *,
     added: bool = False,
 ) -> Iterator[pl.DataFrame]:
-    """The rows as they are to be read with `mark`. Text changes only where it would be misread, except in
-    rows that are `added` to a table, which is to stay in one convention."""
+    """The rows as they are to be read with `mark`.
+
+    Text changes only where it would be misread, but always in `added` rows: a table keeps one convention.
+    """
     changed: dict[str, None] = {}
     for frame in frames:
         columns = columns_of(frame)

@@ -164,9 +164,8 @@ class Measurements:
 
     def _code(self, name: str) -> int | None:
         key = fold(name)
-        if (self._wanted and key not in self._wanted) or (
-            self._omop and name == "0"
-        ):  # 0: no matching concept
+        no_concept = self._omop and name == "0"
+        if no_concept or (self._wanted and key not in self._wanted):
             return None
         if key not in self._numbers:
             self._numbers[key] = len(self.codes)

@@ -100,15 +100,14 @@ def _declared(
 
 def _decimal(spool: Spool, place: int, context: Context) -> Mark:
     name, dtype = list(spool.types.items())[place]
-    tally = CellCounts(ColumnReading(source=name, name=name, role="number"))
     if not is_textual(dtype):
         return "."
+    tally = CellCounts(ColumnReading(source=name, name=name, role="number"))
     for frame in spool:
         tally.add(columns_of(frame)[place])
     declared = context.schema.reading.decimal
-    return settle_marks(lambda: spool, {place: tally}, declared, context.name, semicolons=context.semicolons)[
-        0
-    ]
+    marks = settle_marks(lambda: spool, {place: tally}, declared, context.name, semicolons=context.semicolons)
+    return marks[0]
 
 
 def _carry(

@@ -119,12 +119,13 @@ class Snapshot:
 
     def map(self, work: Callable[[Cells], Result]) -> Iterator[Result]:
         if self.scheduler is None:
-            return self._map_here(work)
+            return self.map_here(work)
         spans = _cut(range(self.rows), _CHUNKS_A_TASK * chunk_rows(len(self.columns)))
         tasks = cluster_map(self.scheduler, partial(self._files.apply, work), spans)
         return (result for results in tasks for result in results)
 
-    def _map_here(self, work: Callable[[Cells], Result]) -> Iterator[Result]:
+    def map_here(self, work: Callable[[Cells], Result]) -> Iterator[Result]:
+        """In this process, even with a scheduler: for results as large as the cells."""
         if 8 * self.rows * len(self.columns) <= HELD_BYTES:
             return self._held.map(work)
         chunks = _cut(range(self.rows), chunk_rows(len(self.columns)))
@@ -149,7 +150,7 @@ class Snapshot:
         places = [place for place, column in enumerate(self.columns) if column.name in wanted]
         chosen = [self.columns[place] for place in places]
         return np.concatenate(
-            list(self._map_here(lambda cells: content_keys(chosen, cells.values[:, places])))
+            list(self.map_here(lambda cells: content_keys(chosen, cells.values[:, places])))
         )
 
 

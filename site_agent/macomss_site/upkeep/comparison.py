@@ -1,6 +1,7 @@
 """A new table beside the last one, and beside the model. What is said stays at the site."""
 
 from collections.abc import Iterator
+from copy import deepcopy
 
 import numpy as np
 
@@ -60,23 +61,19 @@ def with_model(
         return [], None
     record = records[-1]
     model = site.models.open(study, record.version)
-    news, whole = Drift(model, after.columns), Drift(model, after.columns)
+    news = Drift(model, after.columns)
+    whole = deepcopy(news)
     names = [column.name for column in after.columns]
     known = before.row_digests(names) if before else np.zeros(0, np.uint64)
     fresh, start = ~np.isin(after.row_digests(names), known), 0
-    for values in Snapshot(after.folder).map(lambda cells: cells.values):
+    for values in after.map_here(lambda cells: cells.values):
         news.add(values[fresh[start : (start := start + len(values))]])
         whole.add(values)
     reasons = [f"the values of {listed(moved)} have moved"] if (moved := whole.moved()) else []
     if record.rows and after.rows > _GROWN * record.rows:
         reasons.append(f"the table has grown from {record.rows:,} rows to {after.rows:,}")
-    if unknown := [
-        name
-        for name, at in zip(names, match(names, [c.name for c in model.columns]), strict=True)
-        if at is None
-    ]:
+    places = match(names, [column.name for column in model.columns])
+    if unknown := [name for name, at in zip(names, places, strict=True) if at is None]:
         reasons.append(f"it does not know {listed(unknown)}")
-    stale = (
-        f"Model {record.version} has gone stale: {', and '.join(reasons)}. Start a run." if reasons else None
-    )
-    return list(news.notices()), stale
+    stale = f"Model {record.version} has gone stale: {', and '.join(reasons)}. Start a run."
+    return list(news.notices()), stale if reasons else None

@@ -43,13 +43,9 @@ def is_parquet(path: Path) -> bool:
 
 def form_of(path: Path) -> Literal["csv", "parquet", "json"]:
     """The form in which a file's rows come back, unless another is asked for."""
-    return (
-        "parquet"
-        if is_parquet(path)
-        else "json"
-        if path.suffix == ".json" or _JSON.match(_magic(path))
-        else "csv"
-    )
+    if is_parquet(path):
+        return "parquet"
+    return "json" if path.suffix == ".json" or _JSON.match(_magic(path)) else "csv"
 
 
 def _magic(path: Path) -> bytes:

@@ -20,10 +20,7 @@ if TYPE_CHECKING:
 
 _CONNECT_SECONDS = 10
 _SECRET = re.compile("pass|pwd|secret|token|odbc_connect", re.IGNORECASE)
-_PACKAGES = {
-    "MySQLdb": "mysqlclient",
-    "mysql": "mysql-connector-python",
-}  # where the module is named otherwise
+_PACKAGES = {"MySQLdb": "mysqlclient", "mysql": "mysql-connector-python"}  # where the module's name differs
 _READ_ONLY = {"sqlite": "PRAGMA query_only = ON", "postgresql": "SET TRANSACTION READ ONLY"}
 
 
