@@ -18,7 +18,8 @@ from tests.support.networks import Tunnel, free_port, relay, without_proxies
 from tests.support.paths import ROOT
 
 PAGE = ROOT / "docs" / "federation.md"
-TABLES = {"north": patients(120, seed=1), "south": patients(80, seed=2, columns=COLUMNS[:4])}
+# With 120 rows at north, noise would hide a column that south lacks about once in 500 runs.
+TABLES = {"north": patients(600, seed=1), "south": patients(80, seed=2, columns=COLUMNS[:4])}
 
 
 @pytest.fixture(scope="module")
