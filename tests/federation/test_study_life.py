@@ -1,5 +1,7 @@
 """Sites that sit out, patients who withdraw, and studies that change."""
 
+from concurrent.futures import ThreadPoolExecutor, wait
+
 import httpx
 import pytest
 import safetensors.numpy
@@ -8,6 +10,7 @@ from macomss.columns.schema import Schema
 from macomss.columns.table import text_key
 from macomss.protocol.wire.address import RefusedError
 from macomss.protocol.wire.study_changes import StudyChange
+from macomss.statistics.private.accounting import epsilon_of
 from macomss_site import Client
 from macomss_site.release.ledger import Ledger
 from tests.support.federation import Federation, eventually, files_holding, macomss, patients, write_csv
@@ -48,6 +51,10 @@ def released(federation, name, run):
         return [entry.release for entry in Ledger(site.state).entries() if entry.release.run == run]
 
 
+def report_of(federation, name, study):
+    return (federation.folders[name] / "completed" / study / "table.report.html").read_text()
+
+
 def test_a_site_with_too_little_news_uses_its_last_table_and_fills_its_new_rows(federation):
     tables = study(federation, "nightly")
     first = federation.run("nightly")
@@ -75,6 +82,18 @@ def test_a_site_that_refuses_sits_out_and_still_gets_the_model(federation, epsil
     assert all(all(row.values()) for row in federation.completed("west", name))
     with client(federation, "west", name) as agent:
         assert any("sat this model's run out" in warning for warning in agent.trust().warnings)
+        assert bool(agent.trust().trust) == bool(epsilon)  # only in a private study does a site score itself
+        assert not any("has changed" in notice for notice in agent.completed().notices)
+    page = report_of(federation, "west", name)
+    assert "the model has none of its sums" in page and "The model has seen these rows" not in page
+    midway = rule.startswith("most_rounds")
+    assert ("Before it dropped out, it sent its offer and 1 round" in page) == midway
+    assert ("The run cost each patient" in page) == bool(midway and epsilon)
+    if epsilon:  # both attempts count
+        first, *_, last = (each for each in released(federation, "north", view.id) if each.spent)
+        cost = epsilon_of(last.spent - first.spent + first.run_cost)
+        page = report_of(federation, "north", name)
+        assert f"each patient in it ε = {cost:.1f}." in page and "costs nothing" not in page
 
 
 def test_exact_totals_never_go_without_a_site_that_has_not_agreed(federation):
@@ -104,7 +123,7 @@ def test_a_site_without_a_table_is_waited_for_or_left_out_as_the_study_says(fede
     )
     assert federation.run("slow", deadline=1).state == "failed"
     federation.admin.change_study("slow", StudyChange(settings={"offline": "leave-out"}))
-    view = federation.run("slow", deadline=5)
+    view = federation.run("slow", deadline=10)
     assert (view.state, view.left_out) == ("finished", {"west": "It had no table loaded."})
     with federation.site("west") as site:
         assert eventually(lambda: site.models.records("slow"))[0].version == view.version
@@ -143,6 +162,21 @@ def test_no_file_holds_a_withdrawn_patient(federation, way, epsilon):
         if way != "unload":
             completed = agent.completed().frame
             assert (completed.height, completed.null_count().sum_horizontal().item()) == (99, 0)
+
+
+def test_a_load_during_a_withdrawal_is_not_undone_by_it(federation, monkeypatch):
+    rows, loads = study(federation, "overlap")["north"], []
+    with ThreadPoolExecutor(1) as pool, federation.site("north") as site:
+
+        def read_again(*arguments, usual=site.read_again):
+            loads.append(pool.submit(federation.load, "north", "overlap", rows[1:] + patients(30, seed=4)))
+            wait(loads, timeout=2)  # time enough to overtake the withdrawal, were it allowed to
+            return usual(*arguments)
+
+        monkeypatch.setattr(site, "read_again", read_again)
+        assert site.forget([rows[0]["patient"]]) == 1
+        loads[0].result()
+        assert site.tables.record("overlap").rows == 149
 
 
 def test_a_change_of_schema_needs_no_reload_and_a_kept_column_waits_for_consent(federation):

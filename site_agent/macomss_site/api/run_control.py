@@ -10,6 +10,7 @@ from macomss.filling.site_model import merged_summary
 from macomss.protocol.wire.from_site import RunWish
 from macomss.protocol.wire.to_site import RunStatus
 from macomss_site.messages import ModelView, TrustReport
+from macomss_site.report.page import own_scores
 from macomss_site.site import Site
 from macomss_site.store.state import MissingError
 
@@ -40,9 +41,7 @@ def status(site: Site, study: str, run: str, wait: float) -> RunStatus:
 
 async def newest(site: Site, study: str, newer_than: int, wait: float) -> ModelView:
     end = time.monotonic() + wait
-    while not any(
-        record.version > newer_than for record in await run_in_threadpool(site.models.records, study)
-    ):
+    while await run_in_threadpool(site.models.newest, study) <= newer_than:
         if time.monotonic() >= end:
             after = f" after version {newer_than}" if newer_than else ""
             raise MissingError(
@@ -58,7 +57,7 @@ def trust(site: Site, study: str, version: int | None) -> TrustReport:
     summary = merged_summary([model])
     return TrustReport(
         **dict(view),
-        trust=tuple(entry for entry in summary.trust if entry.site == site.name),
+        trust=tuple(own_scores(model).values()),
         warnings=(*summary.warnings, *model.warnings),
         notes=summary.notes,
     )
