@@ -61,7 +61,7 @@ def _fillers(
     fillers["auto, each site alone"] = alone
     for peer in peers:
         fillers[f"{peer}, prepared"] = partial(_peer, case, peer, prepare=True)
-        if peer in (ITERATIVE, KNN):
+        if peer == ITERATIVE:
             fillers[f"{peer}, raw"] = partial(_peer, case, peer, prepare=False)
     fillers[MEAN] = partial(_peer, case, MEAN, prepare=True)
     return fillers

@@ -41,7 +41,7 @@ def measure(rows: int = 1_000_000) -> None:
             {each.site: each.table for each in sources}, schema, FitOptions(method="gaussian")
         )
         design, start = design_for(spec, models["a"].model, schema), time.process_time()
-        cohorts = {each.site: draw_cohort(each, design, models[each.site], schema) for each in sources}
+        cohorts = {each.site: draw_cohort(each, design, models[each.site]) for each in sources}
         drawing, start = time.process_time() - start, time.process_time()
         responders = [AnalysisResponder(CheckedRows(site, cohort, 10)) for site, cohort in cohorts.items()]
         findings = drive(analysis_plan(spec, models["a"].model, schema, ("a", "b"), epsilon=None), responders)

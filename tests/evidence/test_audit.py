@@ -1,7 +1,11 @@
 """The audit of the guarantee, on few runs."""
 
+import pytest
+
 from benchmarks.audit import found_epsilon, quarter_noise, scores
 from macomss.statistics.private.noise import add_noise
+
+pytestmark = pytest.mark.usefixtures("repeatable_noise")
 
 
 def test_the_audit_passes_the_agent_and_catches_too_little_noise():

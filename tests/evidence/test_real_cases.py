@@ -9,6 +9,8 @@ import pytest
 from benchmarks.accuracy.cases import Case
 from benchmarks.accuracy.fills import Fitted
 
+pytestmark = pytest.mark.usefixtures("repeatable_noise")
+
 LIMITS = {"heart": 0.86, "icu2012": 0.745, "sepsis2019": 0.645, "nhanes": 0.505}
 
 

@@ -4,7 +4,7 @@ from collections.abc import Collection
 from functools import cached_property
 
 from macomss.analysis.columns import HAZARD, check_private, design_for
-from macomss.analysis.drawing import draw_cohort, shared_only
+from macomss.analysis.drawing import draw_cohort
 from macomss.analysis.hazard import table_to_impute
 from macomss.analysis.sources import Source
 from macomss.columns.names import fold
@@ -104,7 +104,8 @@ class SiteAnalysis:
             self._responder = self._responder or PrivateAnalysisResponder(
                 name,
                 self.payments.patients,
-                self._cohort(shared_only(shared, name)),
+                # Under a site's own model, one patient could move every other's draws.
+                self._cohort(SiteModel.bare(shared, name)),
                 self.payments.rho,
                 AnalysisAccount(self.payments, self._folder, key),
             )
@@ -129,8 +130,7 @@ class SiteAnalysis:
             return localise(model, self._site.name, self.imputed)
 
     def _cohort(self, model: SiteModel) -> Cohort:
-        schema = self._run.table_schema
-        design = design_for(self._spec, model.model, schema)
+        design = design_for(self._spec, model.model, self._run.table_schema)
         return draw_cohort(
-            self._source, design, model, schema, imputed=self.imputed, hidden=self._policy.never_release
+            self._source, design, model, imputed=self.imputed, hidden=self._policy.never_release
         )

@@ -290,3 +290,4 @@ def test_a_model_is_numbered_against_the_newest_when_older_ones_have_gone(page, 
     assert [federation.run("pruned").version for _ in range(2)] == [1, 2]
     log_in(page, federation, "studies/pruned")
     assert page.locator(".heading p").inner_text().startswith("Model 2 of 2 ")
+    assert "The oldest that it keeps is 2." in page.request.get(f"{page.url}?version=1").text()

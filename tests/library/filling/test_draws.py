@@ -7,7 +7,10 @@ from scipy.stats import ks_2samp
 
 from macomss import Imputer, MacomssWarning
 
-pytestmark = pytest.mark.filterwarnings("ignore::macomss.MacomssWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::macomss.MacomssWarning"),
+    pytest.mark.usefixtures("repeatable_noise"),
+]
 
 
 def cohort(rows, random, shift=0.0):

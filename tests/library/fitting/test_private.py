@@ -1,5 +1,4 @@
-"""Every method in a private study, on synthetic tables. The noise is unseeded, so the limits leave it
-room."""
+"""Every method in a private study, on synthetic tables."""
 
 import warnings
 
@@ -8,6 +7,8 @@ import polars as pl
 import pytest
 
 from macomss import Imputer, InputError
+
+pytestmark = pytest.mark.usefixtures("repeatable_noise")
 
 ROWS = 6000
 
@@ -114,3 +115,11 @@ def test_a_site_whose_columns_relate_in_its_own_way_refines_the_model(epsilon):
 def test_an_epsilon_out_of_range_is_refused():
     with pytest.raises(InputError, match="Epsilon cannot be 0"):
         Imputer(epsilon=0).fit(np.ones((9, 2)))
+
+
+def test_noise_adds_no_code_and_no_decimal_to_a_large_binary_column():
+    random = np.random.default_rng(0)
+    sites = {site: (random.random((4000, 8)) < np.linspace(0.15, 0.5, 8)) * 1.0 for site in "abc"}
+    for _ in range(40):
+        columns = fitted(sites, method="gaussian", site_effects=False)[0].summary_.columns
+        assert {(column.type, column.codes) for column in columns} == {("binary", (0.0, 1.0))}

@@ -83,7 +83,7 @@ def wild_question(kind, random):
 def answer(model, frame, family, question, budget=None):
     spec = AnalysisSpec(formula="y ~ x + log(w + 2) + f", family=family, draws=3, subset="x > -2")
     source = source_of(frame)
-    cohort = draw_cohort(source, design_for(spec, model, SCHEMA), SiteModel.bare(model, "a"), SCHEMA)
+    cohort = draw_cohort(source, design_for(spec, model, SCHEMA), SiteModel.bare(model, "a"))
     request = PrivateAnalysisRequest(stage="", sites=("a",), questions=(question,))
     own = responder.PrivateAnalysisResponder(
         "a", Patients(source.table), cohort, 1.0, budget or responder.RunBudget(1.0)

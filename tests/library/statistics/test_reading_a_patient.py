@@ -13,6 +13,8 @@ from macomss.statistics.folds import Folds
 from macomss.statistics.private.accounting import rho_of
 from tests.support.in_memory import table_of, watched_run
 
+pytestmark = pytest.mark.usefixtures("repeatable_noise")
+
 ROWS, WIDTH = 3000, 14
 
 

@@ -62,7 +62,9 @@ class Bins:
 
 def find_digits(counts: Floats, sd: float) -> int | None:
     """The most decimals that a clear share of the cells needs."""
-    clear = (counts > max(3 * sd, 0.02 * counts.sum())) | (counts == counts.max())
+    # Where the counts stand far above the noise, a small class is likelier to be noise than a precision.
+    least = max(np.clip(0.2 * counts.sum(), 3 * sd, 4.5 * sd), 0.02 * counts.sum())
+    clear = (counts > least) | (counts == counts.max())
     digits = int(np.flatnonzero(clear)[-1])
     digits += digits < DIGIT_CLASSES - 1 and counts[digits + 1] > max(1.5 * sd, 0.2 * counts[digits])
     return None if digits == DIGIT_CLASSES - 1 else int(digits)

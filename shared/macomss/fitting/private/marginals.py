@@ -111,9 +111,12 @@ def _marginal(column: Column, bins: Bins, counts: Floats, sd: float) -> Marginal
     if masses.sum() < 3 * sd:
         return Marginal(bins)
     single = np.concatenate([[False], np.diff(bins.edges) < 1.5, [False]])
-    clear = masses > 2.5 * sd
+    # Where every other code is large, a faint one is likelier to be noise: a value that no patient has.
+    total, clear = masses.sum(), masses > 2.5 * sd
+    faint = 4.2 * sd if masses[masses > 4.2 * sd].min(initial=total) > 15 * sd and total > 100 * sd else 0.0
+    clear &= masses > faint
     coded = bins.digits == 0 and 1 < clear.sum() <= MAX_CODES and single[clear].all()
-    coded = coded and masses[~clear].sum() < max(0.01 * masses.sum(), min(1.5 * sd, 0.1 * masses.sum()))
+    coded = coded and masses[~clear].sum() < max(0.01 * total, min(1.5 * sd, 0.1 * total), 1.2 * faint)
     found = histograms.as_distribution(bins, masses * clear if coded else masses)
     low, high = -np.inf if column.min is None else column.min, np.inf if column.max is None else column.max
     bounded = Distribution.of(np.clip(found.values, low, high), found.shares, found.digits)
