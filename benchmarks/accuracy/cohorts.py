@@ -51,8 +51,7 @@ class Cohort:
 
 
 def from_case(case: Case) -> Cohort:
-    """The complete rows of the well observed columns that say most of the outcome. The most skewed go
-    absent."""
+    """Complete rows of the well observed columns that say most of the outcome. The skewed go absent."""
     known = case.known.clip(
         case.known.quantile(0.005, interpolation="nearest"),
         case.known.quantile(0.995, interpolation="nearest"),
@@ -71,8 +70,7 @@ def from_case(case: Case) -> Cohort:
 
 
 def shifted_sites() -> Cohort:
-    """Synthetic. Every latent mean is half a standard deviation higher at the second site, and lower at the
-    third."""
+    """Synthetic. Latent means are half a standard deviation up at the second site, and down at the third."""
     random, populations, rows = np.random.default_rng(0), [], 200_000
     for shift in (0.0, 0.5, -0.5):
         z = 0.55 * random.standard_normal((rows, 1)) + 0.835 * random.standard_normal((rows, 6)) + shift

@@ -35,10 +35,8 @@ def run(trials: Trials, report: Report, cases: Sequence[Case], *, knn_rows: int,
             pairs = auto.trust()
             honesty[case.name] = _honesty(auto.coverage(), pairs)
             for absent, style, colour in ((False, "o", BLUE), (True, "^", ORANGE)):
-                part, label = (
-                    pairs[pairs["absent"] == absent],
-                    "absent column" if absent else "scattered blanks",
-                )
+                part = pairs[pairs["absent"] == absent]
+                label = "absent column" if absent else "scattered blanks"
                 axes.plot(
                     part["reported"], part["true"], style, color=colour, markersize=4, alpha=0.8, label=label
                 )

@@ -15,16 +15,13 @@ from benchmarks.analysis.populations import fit, ranked
 
 
 def compare(case: Case, epsilon: float | None = None) -> dict[str, dict[str, float]]:
-    """For each way: its rows, and its root-mean-square distance and median error, in the reference's
-    errors."""
+    """Each way's rows, root-mean-square distance and median error, in the reference's errors."""
     known, names = ranked(case)
     everywhere = [name for name in names if all(name in table for table in case.sites.values())]
     common, absent = everywhere[:4], [name for name in names if name not in everywhere][:4]
     known = known.dropna(subset=common + absent)
-    reference, held = (
-        fit(known, "outcome", common + absent, "logistic"),
-        known.where(case.held.notna()).assign(outcome=known.outcome),
-    )
+    reference = fit(known, "outcome", common + absent, "logistic")
+    held = known.where(case.held.notna()).assign(outcome=known.outcome)
     tables = {
         str(site): rows.dropna(axis=1, how="all").reset_index(1) for site, rows in held.groupby(level=0)
     }

@@ -27,11 +27,9 @@ def measure(rows: int = 1_000_000) -> None:
         f"An exact logistic analysis: {rows:,} rows at two sites, 10 terms with 3% blank, 20 draws, one "
         "thread"
     )
-    random, schema, spec = (
-        np.random.default_rng(0),
-        Schema(),
-        AnalysisSpec(formula="y ~ .", family="logistic"),
-    )
+    random = np.random.default_rng(0)
+    schema = Schema()
+    spec = AnalysisSpec(formula="y ~ .", family="logistic")
     x = random.normal(size=(rows, 10)) + 0.7 * random.normal(size=(rows, 1))
     y = random.random(rows) < expit(x @ np.linspace(-0.3, 0.5, 10) - 1)
     table = pl.DataFrame(np.where(random.random(x.shape) < 0.03, np.nan, x)).with_columns(y=1.0 * y)

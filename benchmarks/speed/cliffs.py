@@ -1,5 +1,4 @@
-"""Shapes that could cost far more than their size: a block within one table, mostly blank rows, many
-sites."""
+"""Shapes that could cost far more than their size: a block in one table, sparse rows, many sites."""
 
 from functools import partial
 
@@ -27,10 +26,8 @@ def measure() -> None:
     print(f"{rows:,} × {FULL_COLUMNS}, and sites of 100 × 30; fit and fill on 1 thread")
     sites = two_sites(rows, FULL_COLUMNS)
     sparse = np.vstack([observed for _, observed in batches(rows, 100, part=0)])
-    usual, sparse = (
-        sparse.copy(),
-        np.where(np.random.default_rng(0).random(sparse.shape) < 0.78, np.nan, sparse),
-    )
+    usual = sparse.copy()
+    sparse = np.where(np.random.default_rng(0).random(sparse.shape) < 0.78, np.nan, sparse)
     with threads(1):
         Imputer().fit_transform(many_sites(3))  # loads the kernels
         apart, whole, dense, thin, few, many = (

@@ -19,10 +19,8 @@ def measure() -> None:
             dense = np.nan_to_num(pooled(sites))
             gram = seconds(partial(np.matmul, dense.T, dense))
             del dense
-            one, automatic = (
-                seconds(partial(paper.fit_transform, sites)),
-                seconds(partial(auto.fit_transform, sites), 1),
-            )
+            one = seconds(partial(paper.fit_transform, sites))
+            automatic = seconds(partial(auto.fit_transform, sites), 1)
             private = seconds(partial(Imputer(epsilon=3).fit_transform, sites), 1)
             fill, draw = (
                 seconds(work, 1) for work in (partial(auto.transform, sites), partial(auto.draws, sites, 1))

@@ -13,7 +13,7 @@ from macomss.protocol.secure.shares import Tally
 from macomss.protocol.wire.address import Address
 from macomss.protocol.wire.signing import STAMP_HEADER
 from macomss.statistics import Request
-from macomss.statistics.private.request import KIND, PrivateRequest
+from macomss.statistics.private.request import PrivateRequest
 from macomss.statistics.regression.request import AnalysisRequest
 from macomss_site.store.state import State
 from tests.support.federation import Federation
@@ -122,7 +122,7 @@ class Wiretap:
 
 
 def _request(data):
-    kinds = {KIND: PrivateRequest, "analysis request": AnalysisRequest}
+    kinds = {PrivateRequest.kind: PrivateRequest, "analysis request": AnalysisRequest}
     return kinds.get(kind_of(data, expected="request"), Request).from_bytes(data)
 
 

@@ -44,10 +44,8 @@ def _about_draws(design: Design, model: Model, filled: set[int]) -> Iterator[str
 
 
 def _about_outcome(design: Design, model: Model) -> Iterator[str]:
-    linear, as_given = (
-        design.spec.family == "linear",
-        Formula.parse(design.spec.formula).outcome.kind == "name",
-    )
+    linear = design.spec.family == "linear"
+    as_given = Formula.parse(design.spec.formula).outcome.kind == "name"
     for column in (design.columns[at] for at in design.outcomes):
         if linear and column.type == "binary":
             yield f"The outcome '{column.name}' has two values. For odds ratios, use the logistic family."

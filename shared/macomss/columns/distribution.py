@@ -84,8 +84,6 @@ class Distributions(Frozen):
         return np.cumsum(self.sizes)
 
     def __getitem__(self, column: int) -> Distribution:
-        at, digits = (
-            slice(self._ends[column] - self.sizes[column], self._ends[column]),
-            int(self.digits[column]),
-        )
+        at = slice(self._ends[column] - self.sizes[column], self._ends[column])
+        digits = int(self.digits[column])
         return Distribution(self.values[at], self.shares[at], None if digits < 0 else digits)

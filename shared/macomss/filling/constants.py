@@ -52,8 +52,7 @@ class Constants:
         return np.array([self._numbers.get(patient, -1) for patient in self._ids(frame).to_list()], np.int64)
 
     def complete(self, cells: Cells, numbers: Ints, filler: Filler, work: Callable[[Cells], Fills]) -> Fills:
-        """`work` fills or draws. The patient's values are settled first, and the rest is filled beside
-        them."""
+        """`work` fills or draws: first the patient's values, and then the rest beside them."""
         rows = np.flatnonzero(numbers >= 0)
         rows = rows[self._rows[numbers[rows]] > 1]
         if not len(rows):

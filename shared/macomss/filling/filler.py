@@ -34,8 +34,7 @@ class Filler:
         *,
         matched: bool = True,
     ) -> None:
-        """Unless `matched`, draws of absent columns skip the seconds that it takes to make their slopes the
-        model's. They then do for a picture of a distribution, and not for an analysis."""
+        """Draws that are not `matched` to the model's slopes are quicker, and do only for a picture."""
         self._matched = matched
         model, site, refinement = site_model.model, site_model.site, site_model.refinement
         self._local, self._options, self._columns = site_model, options, columns
@@ -90,11 +89,9 @@ class Filler:
             )
         if not intervals or fills.se is None or fills.lower is None or fills.upper is None:
             return Fills(filled)
-        se, lower, upper = (
-            fills.se,
-            holdings.end(fills.lower, valid=valid),
-            holdings.end(fills.upper, valid=valid),
-        )
+        se = fills.se
+        lower = holdings.end(fills.lower, valid=valid)
+        upper = holdings.end(fills.upper, valid=valid)
         if known is not None:
             settled = blank & ~np.isnan(known)
             se[settled], lower[settled], upper[settled] = 0.0, filled[settled], filled[settled]
@@ -154,10 +151,8 @@ class Filler:
                     if whole is not None:
                         whole[rows] = own_part
         if self._own and self._say.any():
-            own, at = (
-                self._own.estimate(values, level=level, denoise=self._options.denoise),
-                np.flatnonzero(self._say),
-            )
+            own = self._own.estimate(values, level=level, denoise=self._options.denoise)
+            at = np.flatnonzero(self._say)
             for shared, local in zip(vars(fills).values(), vars(own).values(), strict=True):
                 if shared is not None:
                     say = self._say[at]

@@ -27,10 +27,8 @@ _FAR = 3.0  # standard deviations within a site
 
 
 def localise(model: Model, site: str, table: Table) -> SiteModel:
-    guest, model = (
-        site not in model.summary.sites,
-        model.with_guest(site, [column.name for column in table.columns]),
-    )
+    guest = site not in model.summary.sites
+    model = model.with_guest(site, [column.name for column in table.columns])
     options, private = model.summary.options, model.summary.privacy is not None
     several, tails, as_read = len(model.layout.sites) > 1, fit_tails(table), table
     table = Uncensored(table, tails) if tails else table
@@ -106,10 +104,8 @@ def _with_withheld(local: SiteModel, table: Table) -> tuple[Trust, ...]:
 def _level(model: Model, placement: Placement, table: Table) -> Floats | None:
     if not (relations := model.relations):
         return None
-    encoding, features = (
-        model.encoding.at(placement.places),
-        relations.features.at(model.encoding, placement.places),
-    )
+    encoding = model.encoding.at(placement.places)
+    features = relations.features.at(model.encoding, placement.places)
     given, level = relations.fit.at(features.own), np.zeros((2, relations.fit.width))
     parts = table.map(
         lambda cells: level_sums(given, *features.of(*encoding.encode(placement.numbers(cells.values))))

@@ -63,10 +63,8 @@ def score_here(local: SiteModel, rows: MemoryTable) -> SiteModel:
         update={"columns": tuple(OfferedColumn(name=column.name) for column in rows.columns), "blank": ()}
     )
     scores = drive(steps, [Responder(site, rows, offer)])
-    own, shared = (
-        calibrate(facts, scores, fall_back=model.summary.options.method == "auto"),
-        model.calibration.of(pattern),
-    )
+    own = calibrate(facts, scores, fall_back=model.summary.options.method == "auto")
+    shared = model.calibration.of(pattern)
     here = observed > 0
     calibration = Calibration(
         **{

@@ -27,10 +27,8 @@ def parts_of(site: str, table: Table) -> dict[str, Table]:
     if not blocks or table.rows * len(table.columns) > _HELD_CELLS:
         return {site: table}
     chunks = list(table.map(lambda cells: cells))
-    values, keys = (
-        np.concatenate([each.values for each in chunks]),
-        np.concatenate([each.keys for each in chunks]),
-    )
+    values = np.concatenate([each.values for each in chunks])
+    keys = np.concatenate([each.keys for each in chunks])
     parts: dict[str, Table] = {}
     left = np.ones(len(values), np.bool_)
     for number, block in enumerate(blocks, 1):

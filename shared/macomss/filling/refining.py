@@ -103,10 +103,8 @@ def _weigh(local: SiteModel, own: Refined, rows: MemoryTable) -> tuple[Floats, F
     for (_, held), fit in zip(own.folds.splits, own.trials, strict=True):
         chosen = np.isin(part, held)
         test = MemoryTable(rows.columns, Cells(rows.cells.values[chosen], rows.cells.keys[chosen]))
-        mine, theirs = (
-            residuals.leave_out(own.model, fit, 0, own.model.calibration.uses_mean[0], test),
-            residuals.of_shared(local, test),
-        )
+        mine = residuals.leave_out(own.model, fit, 0, own.model.calibration.uses_mean[0], test)
+        theirs = residuals.of_shared(local, test)
         at, to = (
             np.argsort(each.places)[np.searchsorted(np.sort(each.places), places)]
             for each, places in (
@@ -137,10 +135,8 @@ def _weigh(local: SiteModel, own: Refined, rows: MemoryTable) -> tuple[Floats, F
 
 
 def _trust(local: SiteModel, own: Model, weights: Floats, errors: Floats) -> dict[str, Trust]:
-    trust, scored = (
-        {each.column: each for each in local.trust},
-        {each.column: each for each in own.summary.trust},
-    )
+    trust = {each.column: each for each in local.trust}
+    scored = {each.column: each for each in own.summary.trust}
     for name, weight, error in zip(own.layout.names, weights, errors.tolist(), strict=True):
         mine = scored[name]
         if weight and (np.isnan(error) or mine.error is None):

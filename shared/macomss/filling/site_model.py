@@ -52,9 +52,7 @@ class SiteModel(Frozen):
     disputed: tuple[str, ...] = added(())  # columns whose labels differ from the other sites'
     tails: tuple[Tail, ...] = added(())
     parts: tuple[str, ...] = added(())  # the model's other sites, where they are blocks of this site's rows
-    level: Matrix | None = added(
-        None
-    )  # by feature: its mean here less the study's, and the information in that
+    level: Matrix | None = added(None)  # by feature: its mean here less the study's, and the information
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:

@@ -68,8 +68,7 @@ class Facts:
 
     @cached_property
     def donors(self) -> Bools | None:
-        """Patterns × the patterns whose rows score them. If all scored all, the work would grow with the
-        square."""
+        """Patterns × the patterns whose rows score them. A few each, or the work would be quadratic."""
         if not self.has_many_patterns:
             return None
         has, chosen = self.layout.patterns, np.eye(len(self.layout.patterns), dtype=np.bool_)

@@ -23,8 +23,7 @@ class Calibration(Frozen):
         return Calibration(**{name: array[pattern : pattern + 1] for name, array in self})
 
     def for_cells(self, variance: Floats, level: float) -> tuple[Floats, Floats]:
-        """The standard error's factor and half an interval, for the first pattern's cells of this
-        variance."""
+        """The standard error's factor and half an interval, for such cells of the first pattern."""
         normal = float(ndtri(0.5 + level / 2))
         position = float(np.interp(normal, ndtri(0.5 + LEVELS / 2), np.arange(len(LEVELS))))
         low, widths = min(int(position), len(LEVELS) - 2), self.widths[0]

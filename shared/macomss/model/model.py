@@ -61,10 +61,8 @@ class Model(Frozen):
     @cached_property
     def relations(self) -> Within | None:
         """What draws come from, wherever the model has a full covariance."""
-        fitted, features = (
-            self.sampling or self.fit.predictor,
-            Features.of(self.layout, self.encoding, raw=False),
-        )
+        fitted = self.sampling or self.fit.predictor
+        features = Features.of(self.layout, self.encoding, raw=False)
         if self.within or not isinstance(fitted, Gaussian) or not len(features.places):
             return self.within
         own = Gaussian(
@@ -78,8 +76,7 @@ class Model(Frozen):
         return {}
 
     def with_guest(self, site: str, names: Sequence[str]) -> "Model":
-        """For a site that had no share in it, which is treated as the site whose columns are most like its
-        own."""
+        """For a site with no share in it, which is treated as the site whose columns are most alike."""
         layout = self.layout
         if site in layout.sites:
             return self

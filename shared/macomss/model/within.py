@@ -62,11 +62,9 @@ class LocalFeatures:
     def of(self, z: Floats, seen: Bools) -> tuple[Floats, Bools]:
         if self._as_is:
             return z, seen
-        x, seen, logged = (
-            np.take(z, self._sources, axis=1),
-            np.take(seen, self._sources, axis=1),
-            self._logged,
-        )
+        x = np.take(z, self._sources, axis=1)
+        seen = np.take(seen, self._sources, axis=1)
+        logged = self._logged
         raw = self._raw
         plain = logged.offset * np.expm1(np.take(x, raw, axis=1) * logged.scale + logged.centre)
         x[:, raw] = (plain - logged.mean) / logged.unit * np.take(seen, raw, axis=1)

@@ -1,20 +1,22 @@
 """A round's request: a few questions from the fixed list, and its bytes."""
 
-from typing import Annotated, Self
+from collections.abc import Iterator
+from typing import Annotated, ClassVar, Self
 
 from pydantic import Field, model_validator
 
 from macomss.columns.encoding import Encoding
 from macomss.columns.layout import Layout
-from macomss.numerics.records import Flags, pack, require, unpack
+from macomss.numerics.records import Flags, require
 from macomss.options import Frozen
+from macomss.statistics.base_request import BaseRequest
 from macomss.statistics.column_sums import Counts, Magnitudes, Moments
 from macomss.statistics.errors import BorrowedBlankErrors, HeldOutErrors
 from macomss.statistics.expectations import ExpectedGram, FactorMoments, WithinGram
 from macomss.statistics.folds import Folds
 from macomss.statistics.histograms import Histograms
 from macomss.statistics.products import Gram, Pairwise, Sketch
-from macomss.statistics.question import Total, total_name
+from macomss.statistics.question import Total
 from macomss.statistics.residuals import BasisMoments, CurveMoments, ShapeSums
 
 Statistic = (
@@ -35,7 +37,6 @@ Statistic = (
     | BorrowedBlankErrors
 )
 
-_FORMAT = 1
 _MAX_QUESTIONS = 4000
 
 
@@ -44,7 +45,8 @@ class Scale(Frozen):
     scarce: Flags  # places with too few distinctive rows to be split into parts
 
 
-class Request(Frozen):
+class Request(BaseRequest):
+    kind: ClassVar[str] = "request"
     stage: str = Field(max_length=100)
     change: float | None = None
     layout: Layout
@@ -64,20 +66,5 @@ class Request(Frozen):
             question.check(self.layout, self.folds)
         return self
 
-    @property
-    def statistics(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(question.statistic for question in self.questions))
-
-    def totals(self) -> dict[str, Total]:
-        return {
-            total_name(index, question.statistic, name): total
-            for index, question in enumerate(self.questions)
-            for name, total in question.totals(self.layout, self.folds).items()
-        }
-
-    def to_bytes(self) -> bytes:
-        return pack(self, kind="request", version=_FORMAT)
-
-    @classmethod
-    def from_bytes(cls, data: bytes) -> "Request":
-        return unpack(cls, data, kind="request", version=_FORMAT)
+    def _asked(self) -> Iterator[tuple[str, dict[str, Total]]]:
+        return ((question.statistic, question.totals(self.layout, self.folds)) for question in self.questions)

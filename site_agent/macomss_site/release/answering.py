@@ -15,7 +15,7 @@ from macomss.protocol.wire.exposure import column_holders, exposed, some
 from macomss.protocol.wire.from_site import SignedOffer
 from macomss.protocol.wire.signing import open_offer
 from macomss.statistics import Request, Responder
-from macomss.statistics.private.request import KIND, PrivateRequest
+from macomss.statistics.private.request import PrivateRequest
 from macomss.statistics.private.responder import PrivateResponder
 from macomss.statistics.requests import AnyRequest
 from macomss_site.release.analysing import SiteAnalysis
@@ -99,7 +99,7 @@ class Answerer:
             return self._analysis.read(data)
         if self._spec.epsilon is None:
             return Request.from_bytes(data)
-        if kind_of(data, expected="request") != KIND:
+        if kind_of(data, expected="request") != PrivateRequest.kind:
             raise RuleError("It was asked for an exact statistic in a private study.", _REPEAT)
         return PrivateRequest.from_bytes(data)
 

@@ -1,5 +1,4 @@
-"""The guarantee's two premises: one patient moves a sum by at most its bound, and the noise fits that
-bound."""
+"""The guarantee's premises: one patient moves a sum by at most its bound, and the noise fits that bound."""
 
 import numpy as np
 import pytest

@@ -55,8 +55,7 @@ def second_moments(question, totals):
 
 
 def one_blank(values, epsilon):
-    """Two rounds fill the target's one blank differently, and their difference is a multiple of the
-    record."""
+    """Two rounds fill the target's one blank differently, and differ by a multiple of the record."""
     values[0, 0] = np.nan
     model, seen = run(values, epsilon)
     first, second, *_ = (

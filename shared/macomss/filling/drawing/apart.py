@@ -51,10 +51,8 @@ class Apart(Sampler):
             normal = ndtri(uniforms(keys, np.uint64(self._salt ^ 1), fit.rank + fit.width))
             common = normal[:, : fit.rank] @ fit.loadings.T
             free = (common + normal[:, fit.rank :] * np.sqrt(fit.noise))[:, places]
-            means, variances = (
-                common + self._given.fill((z - free) * seen, seen, variance=False)[0],
-                fit.noise[None, live],
-            )
+            means = common + self._given.fill((z - free) * seen, seen, variance=False)[0]
+            variances = fit.noise[None, live]
         else:
             means, spread = self._given.fill(z, seen, variance=True)
             assert spread is not None

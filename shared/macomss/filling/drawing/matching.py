@@ -29,10 +29,8 @@ def find_correction(
 ) -> Correction:
     """`draw` turns the means of rows `x`, and a covariance, into the features of drawn values."""
     design, root = np.column_stack([np.ones(len(x)), x]), np.linalg.cholesky(residual)
-    inverse, whiten = (
-        np.linalg.inv(design.T @ design + 1e-3 * len(x) * np.eye(design.shape[1])),
-        np.linalg.inv(root),
-    )
+    inverse = np.linalg.inv(design.T @ design + 1e-3 * len(x) * np.eye(design.shape[1]))
+    whiten = np.linalg.inv(root)
     wanted, one = x @ regression, np.eye(len(residual))
     means, spread, kept = np.zeros((design.shape[1], len(residual))), one, []
     for _ in range(_STEPS):

@@ -99,10 +99,8 @@ class Keeper:
                 rows = np.flatnonzero(free[:, places].sum(axis=1) == 1)
                 if len(rows):
                     loose = free[np.ix_(rows, places)]
-                    terms, which = (
-                        np.where(loose, 0.0, table[np.ix_(rows, places)]) * weights,
-                        loose.argmax(axis=1),
-                    )
+                    terms = np.where(loose, 0.0, table[np.ix_(rows, places)]) * weights
+                    which = loose.argmax(axis=1)
                     # Rounded to the terms' twelfth digit, or 0.3 − 0.1 − 0.2 would not be 0.
                     size = 10.0 ** (11 - np.floor(np.log10(np.abs(terms).sum(axis=1) + abs(total) + 1e-9)))
                     table[rows, places[which]] = (

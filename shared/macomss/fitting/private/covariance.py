@@ -27,8 +27,7 @@ class Correlations:
 
 
 def correlations(second: Floats, pairs: Floats, noise: Floats, live: Bools) -> Correlations:
-    """`second` is the centred sums of products, `pairs` the patients behind each, and `noise` its
-    variance."""
+    """From centred sums of products, the patients behind each, and the variance of its noise."""
     pairs = np.maximum(pairs, 1e-3)
     covariance, error = second / pairs, noise / pairs**2 + 1 / pairs
     own, doubt = np.diag(covariance), 2 * np.diag(error)

@@ -35,10 +35,8 @@ def stepped(start: Gaussian | Factor, products: Products, share: float) -> Steps
 def _block(start: Gaussian | Factor, products: Products, pattern: int, share: float) -> Steps[_Block]:
     """The covariance of one pattern's places: the start's, moved as far as the step is more than noise."""
     sizes, layout = products.sizes, products.sizes.layout
-    places, sites = (
-        np.flatnonzero(layout.patterns[pattern]),
-        np.isin(layout.sites, layout.sites_with(pattern)),
-    )
+    places = np.flatnonzero(layout.patterns[pattern])
+    sites = np.isin(layout.sites, layout.sites_with(pattern))
     before, key = start.matrix(places), key_of(Place("", layout, places).names(places))
     pilot = products.carry(key, before, sites)
     cells = sizes.theta[:, layout.owner].sum(axis=1)

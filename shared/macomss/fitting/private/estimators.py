@@ -40,8 +40,7 @@ class Estimated:
 
 
 def from_gram(facts: Facts, products: Products, options: FitOptions, noise: float) -> Steps[Estimated]:
-    """`noise` is a correlation's. The less there is, the more kinds of sum are worth a share of the
-    budget."""
+    """`noise` is a correlation's. The less there is, the more kinds of sum are worth some budget."""
     pairs_share = 0.12 * PRODUCTS * (noise < 0.03 and len(facts.layout.names) <= _WIDEST_PAIRS)
     step_share = 0.45 * PRODUCTS * (noise < 0.02 and options.method != "factor")
     sizes, owner = products.sizes, facts.layout.owner

@@ -50,8 +50,7 @@ class Bins:
 
     @cached_property
     def body(self) -> Bools:
-        """The bins that may hold values other than 0. Next to the bin for 0, an open one is a gap or a wrong
-        sign."""
+        """The bins that may hold values other than 0. An open one beside 0's is a gap or a wrong sign."""
         body: Bools = np.arange(len(self.edges) + 1) != self.zero
         if self.zero == 1:
             body[[0, 2]] = False, self.edges[2] <= self.unit if len(self.edges) > 2 else True

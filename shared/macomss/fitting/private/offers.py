@@ -63,8 +63,7 @@ class Sizes:
 
 
 def correlation_noise(rows: Floats, cells: Floats, theta: float, rho: float) -> float:
-    """The standard deviation that noise adds to a correlation, for sites with these rows and cells in a
-    row."""
+    """The standard deviation that noise adds to a correlation. `cells` are those of each site's rows."""
     return float(
         np.linalg.norm(1 + cells) / np.sqrt(4 * PRODUCTS * rho) / (rows.sum() * max(theta, 0.05) ** 2)
     )

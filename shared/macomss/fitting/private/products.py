@@ -75,10 +75,8 @@ class Products:
         """Subspace iteration. With probes that stand, its last round is enough."""
         places, squares = self._places(reweighting), self._squares(reweighting)
         layout = self.sizes.layout
-        key, sites = (
-            key_of([Place("", layout, places).names(places), patterns]),
-            np.isin(layout.sites, layout.sites_with(*patterns)),
-        )
+        key = key_of([Place("", layout, places).names(places), patterns])
+        sites = np.isin(layout.sites, layout.sites_with(*patterns))
         fresh = np.random.default_rng(self.seed).standard_normal((len(places), min(_PROBES, len(places))))
         probes = self.carry(key, np.linalg.qr(fresh)[0], sites)
         parts, caught = ((1.0,), 0.5) if self.stands(key, sites) else (_SKETCH_SHARES, 0.0)
@@ -100,8 +98,7 @@ class Products:
         )
 
     def pairs(self, expected: Floats, share: float) -> Steps[Floats]:
-        """Patients behind each pair of columns: noisy counts, drawn toward what independent blanks would
-        give."""
+        """Patients behind each pair of columns: noisy counts, drawn toward those of independent blanks."""
         cells, columns = self.sizes.theta.sum(axis=1), self.sizes.layout.has.sum(axis=1)
         bounds = np.maximum(np.minimum(columns, 1.3 * cells + 1), 1.0) / np.sqrt(2)
         totals = yield from ask(_STAGE, NoisyPairs(share=share, bounds=bounds))

@@ -110,10 +110,8 @@ def _single(column: Column, marginal: Marginal, plain: bool) -> Sequence[float]:
         low, high = offset * np.expm1(max(low, 0.0)), min(offset * np.expm1(high), mean + 25 * sd)
     if stepped:
         low, high = values[0], values[-1]
-    least, most = (
-        -UNLIMITED if column.min is None else column.min,
-        UNLIMITED if column.max is None else column.max,
-    )
+    least = -UNLIMITED if column.min is None else column.min
+    most = UNLIMITED if column.max is None else column.max
     low, high = np.clip([min(low, values[0]), max(high, values[-1])], least, most).tolist()
     reach = ENTRY_ERROR * max(abs(low), abs(high), 1e-9)
     floor = least if column.min else -reach  # a minimum of 0 may only have been inferred

@@ -57,10 +57,8 @@ def score(
         np.add.reduceat(each, layout.first, axis=1)
         for each in (weight * sums[..., 2] / cells, weight**2 * noise[..., 2] / cells**2, weight * baseline)
     )
-    error, doubt = (
-        np.maximum(1 - gained / np.maximum(whole, 1e-9), 0.0),
-        np.sqrt(doubt) / np.maximum(whole, 1e-9),
-    )
+    error = np.maximum(1 - gained / np.maximum(whole, 1e-9), 0.0)
+    doubt = np.sqrt(doubt) / np.maximum(whole, 1e-9)
     measured = asked[:, layout.first] & (whole > 0)
     if isinstance(predictor, Schur):
         measured &= doubt < _VAGUEST

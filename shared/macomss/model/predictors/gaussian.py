@@ -61,10 +61,8 @@ class LocalGaussian:
         self.residual = (
             self.covariance[np.ix_(self.absent, self.absent)] - own[:, self.absent].T @ self.regression
         )
-        self._own_mean, self._probes = (
-            fit.mean[None, places],
-            padded(np.hstack([self.precision, self.regression])),
-        )
+        self._own_mean = fit.mean[None, places]
+        self._probes = padded(np.hstack([self.precision, self.regression]))
         self._order = np.argsort(np.concatenate([places, self.absent]))
 
     def moved(self, shift: Floats) -> "LocalGaussian":
@@ -169,10 +167,8 @@ class LocalGaussian:
         explained = _spread(gains := x.copy(), ~seen, self._own_covariance, padded(probes), pulled=True)
         explained = explained[:, : len(order)]
         mean, prior = -gains @ probes, np.diag(self.covariance)[order]
-        variance, alone = (
-            np.maximum(prior - explained, 1e-12 * prior),
-            1.0 / np.where(seen, explained[:, :own], 1.0),
-        )
+        variance = np.maximum(prior - explained, 1e-12 * prior)
+        alone = 1.0 / np.where(seen, explained[:, :own], 1.0)
         np.copyto(mean[:, :own], x + gains * alone, where=seen)
         np.copyto(variance[:, :own], alone, where=seen)
         return np.take(mean, self._order, axis=1) + self.mean, np.take(variance, self._order, axis=1)

@@ -39,12 +39,10 @@ def _standardise(
 ) -> None:
     floor, low, high, ceiling = limits[0], limits[1], limits[2], limits[3]
     # The first loop leaves a logged column's clipped x for the second. Small counts are looked up.
-    logged, gain, shift, stretch = (
-        _logged(offset),
-        np.zeros(len(scale)),
-        np.zeros(len(scale)),
-        np.zeros(len(scale)),
-    )
+    logged = _logged(offset)
+    gain = np.zeros(len(scale))
+    shift = np.zeros(len(scale))
+    stretch = np.zeros(len(scale))
     for j in range(len(scale)):
         gain[j] = 1.0 / scale[j]
         shift[j], stretch[j] = (0.0, 1.0) if offset[j] > 0 else (centre[j], gain[j])

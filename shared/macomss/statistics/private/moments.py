@@ -17,8 +17,7 @@ _FURTHEST = 12.0  # standard deviations of x
 
 
 class NoisyMoments(NoisyQuestion):
-    """For each place: the patients with a value, Σz and Σ(z² − 1). Where z is a logarithm, Σx too,
-    standardised."""
+    """For each place: the patients with a value, Σz, Σ(z² − 1) and, if z is a logarithm, a scaled Σx."""
 
     statistic: Literal["noisy moments"] = "noisy moments"
     encoding: Encoding

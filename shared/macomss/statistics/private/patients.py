@@ -1,5 +1,4 @@
-"""The only way in which a private statistic reaches rows: weighted, so that a patient's rows add up to
-one."""
+"""The only way from a private statistic to rows: weighted, so that a patient's rows add up to one."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
