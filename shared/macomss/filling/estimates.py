@@ -14,6 +14,7 @@ from macomss.model.calibration import Calibration
 from macomss.model.model import Model
 from macomss.model.predictors.fit import LocalFit
 from macomss.numerics.arrays import Floats
+from macomss.numerics.kernels.scaling import confine
 
 
 class Estimator:
@@ -63,7 +64,8 @@ class Estimator:
         expected = estimate.expected
         expected[:, self._uses_mean] = encoding.mean[self._uses_mean]
         if self.shift.any():
-            expected = np.clip(expected + self.shift, encoding.limits[1], encoding.limits[2])
+            expected += self.shift
+            confine(expected, encoding.limits[1], encoding.limits[2], np.zeros(encoding.width))
         if level is None:
             return Fills(self.values(expected))
         assert estimate.variance is not None

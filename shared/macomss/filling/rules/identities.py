@@ -7,7 +7,7 @@ import numpy as np
 
 from macomss.numerics.arrays import Bools, Floats, Ints
 from macomss.numerics.kernels.conditioning import complete_rows, group
-from macomss.numerics.kernels.masks import count_blanks
+from macomss.numerics.kernels.masks import count_blanks, masked_difference
 from macomss.numerics.symmetric import from_packed, to_packed
 
 EXACT = 1e-5  # of a column's spread; single precision must pass
@@ -18,10 +18,12 @@ _WIDEST_REFINED = 150
 
 def find_identities(values: Floats) -> Iterator[tuple[Ints, Floats, float]]:
     """Places, weights and total of each. A rough precision matrix nominates each column's partners."""
-    seen = ~np.isnan(values)
-    mean, sd = np.nanmean(values, axis=0), np.nanstd(values, axis=0)
-    z = np.ascontiguousarray(np.where(seen, (values - mean) / sd, 0.0))
-    precision = _precision(z[:1500], np.ascontiguousarray(seen[:1500]))
+    seen = np.ascontiguousarray(~np.isnan(values))
+    count, z = seen.sum(axis=0), np.ascontiguousarray(np.where(seen, values, 0.0))
+    z = masked_difference(z, (z.sum(axis=0) / count)[None], seen)
+    sd = np.sqrt(np.einsum("ij,ij->j", z, z) / count)
+    z /= sd
+    precision = _precision(z[:1500], seen[:1500])
     scale, settled = np.sqrt(np.diag(precision)), np.zeros(len(sd), np.bool_)
     suspects = [at for at in np.argsort(-scale, kind="stable") if scale[at] ** 2 > 3]
     by_column, misses = np.ascontiguousarray(seen.T), 0

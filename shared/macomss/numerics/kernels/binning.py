@@ -3,7 +3,7 @@
 import numpy as np
 
 from macomss.numerics.arrays import Bools, Floats, Ints
-from macomss.numerics.kernels.jit import plain_kernel
+from macomss.numerics.kernels.jit import kernel, plain_kernel
 from macomss.numerics.kernels.lanes import LANES, count_up_to, load, padded
 
 DIGIT_CLASSES = 6  # 0 to 4 decimals, or more
@@ -43,7 +43,7 @@ def digit_classes(values: Floats) -> Ints:
     return classes
 
 
-@plain_kernel
+@kernel
 def add_to_bins(values: Floats, z: Floats, seen: Bools, low: Floats, step: Floats, bins: int) -> Floats:
     """Counts and sums, as 2 × bins × columns. The last bin is for zeros."""
     out = np.zeros((values.shape[1], bins, 2))

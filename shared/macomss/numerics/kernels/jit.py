@@ -88,15 +88,16 @@ def _one_at_a_time(lock: Path | None) -> Iterator[None]:
 
 
 @contextmanager
-def _without_waste(*, vectorise: bool) -> Iterator[None]:
-    """Collecting garbage takes an eighth of a compilation, and vectorising loops up to half."""
-    collecting, vectorising = gc.isenabled(), _config.LOOP_VECTORIZE
+def _without_waste(*, plain: bool) -> Iterator[None]:
+    """Collecting garbage takes an eighth of a compilation, and reshaping loops up to half."""
+    collecting, level, vectorising = gc.isenabled(), _config.OPT, _config.LOOP_VECTORIZE
     gc.disable()
-    _config.LOOP_VECTORIZE = vectorising and vectorise
+    if plain:
+        _config.OPT, _config.LOOP_VECTORIZE = type(level)(1), False
     try:
         yield
     finally:
-        _config.LOOP_VECTORIZE = vectorising
+        _config.OPT, _config.LOOP_VECTORIZE = level, vectorising
         if collecting:
             gc.enable()
 
@@ -107,7 +108,7 @@ def step(function: Function) -> Function:
     return cast(Function, numba.njit(**options)(function))
 
 
-def kernel(function: Function, *, vectorise: bool = True) -> Function:
+def kernel(function: Function, *, plain: bool = False) -> Function:
     """Compile on first use, without the GIL, and keep the machine code if there is a folder to keep it in."""
     compiled: Any = numba.njit(**_OPTIONS)(function)
     compile, lock = compiled.compile, None
@@ -116,7 +117,7 @@ def kernel(function: Function, *, vectorise: bool = True) -> Function:
         lock = Path(compiled._cache.cache_path, function.__name__ + ".lock")
 
     def compile_once(signature: Any) -> Any:
-        with _one_at_a_time(lock), _without_waste(vectorise=vectorise):
+        with _one_at_a_time(lock), _without_waste(plain=plain):
             return compile(signature)
 
     compiled.compile = compile_once
@@ -125,4 +126,4 @@ def kernel(function: Function, *, vectorise: bool = True) -> Function:
 
 def plain_kernel(function: Function) -> Function:
     """For one whose loops gain nothing by being vectorised, such as one that works in lanes."""
-    return kernel(function, vectorise=False)
+    return kernel(function, plain=True)

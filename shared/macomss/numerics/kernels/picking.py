@@ -41,13 +41,18 @@ def points_of(owner: Ints, terms: Floats, base: Floats, sizes: Ints) -> Points:
 
 
 @step
+def _sixteenth_power(x: Lanes) -> Lanes:
+    x *= x
+    x *= x
+    x *= x
+    return x * x
+
+
+@step
 def _exp(scores: Lanes) -> Lanes:
     """Of scores up to 0, by repeated squaring. It is within 0.3% wherever the weight matters."""
     small = larger(scores, repeat(-40.0)) * (1 / 256)
-    weight = 1.0 + small * (1.0 + 0.5 * small)
-    for _ in range(8):
-        weight *= weight
-    return weight
+    return _sixteenth_power(_sixteenth_power(1.0 + small * (1.0 + 0.5 * small)))
 
 
 @step
