@@ -8,7 +8,7 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
-_OWN = ("full_size", "cliffs", "small", "peers", "sketch", "streaming", "analysis")
+_OWN = ("full_size", "cliffs", "processes", "small", "peers", "sketch", "streaming", "analysis")
 _PROGRAMS = ("federation", "latency")  # these start processes, and have options of their own
 
 

@@ -23,7 +23,8 @@ def measure() -> None:
             automatic = seconds(partial(auto.fit_transform, sites), 1)
             private = seconds(partial(Imputer(epsilon=3).fit_transform, sites), 1)
             fill, draw = (
-                seconds(work, 1) for work in (partial(auto.transform, sites), partial(auto.draws, sites, 1))
+                seconds(partial(auto.transform, sites)),
+                seconds(partial(auto.draws, sites, 2), 1) / 2,
             )
         with threads(2):
             two = seconds(partial(paper.fit_transform, sites))

@@ -31,9 +31,9 @@ def _write(folder: Path, rows: int) -> list[Path]:
     return sites
 
 
-def _impute(sites: list[Path], method: str, out: Path) -> tuple[float, float]:
+def _impute(sites: list[Path], out: Path, *flags: str) -> tuple[float, float]:
     """Seconds and peak gigabytes."""
-    command = [sys.executable, "-m", "macomss_cli", "impute", *sites, "--method", method, "--out", out]
+    command = [sys.executable, "-m", "macomss_cli", "impute", *sites, "--out", out, *flags]
     start = time.perf_counter()
     peak = subprocess.check_output([sys.executable, "-c", _MEASURED, *map(str, command)])
     elapsed = time.perf_counter() - start
@@ -48,9 +48,12 @@ def measure() -> None:
         small, large = _write(folder / "small", FULL_ROWS), _write(folder / "large", 10 * FULL_ROWS)
         for method in ("macomss", "auto"):
             (once, base), (tenfold, peak) = (
-                _impute(sites, method, folder / "out") for sites in (small, large)
+                _impute(sites, folder / "out", "--method", method) for sites in (small, large)
             )
             report(
                 f"{method}, time ratio", tenfold / once, most=12, detail=f"{tenfold:.0f} s and {once:.1f} s"
             )
             report(f"{method}, peak GB", peak, most=1.5, detail=f"{base:.2f} GB at full size")
+        drawing, peak = _impute(small, folder / "out", "--draws", "10")
+        report("auto at full size, with ten draws over none", drawing / once, detail=f"{drawing:.0f} s")
+        report("auto at full size, with ten draws, peak GB", peak, most=1.5)
