@@ -1,10 +1,8 @@
 """The coordinator without its HTTP: one object that routes and pages call."""
 
-import logging
 import threading
 from collections.abc import Callable
 
-from macomss.protocol.secure.files import StorageError
 from macomss.protocol.wire.address import Address
 from macomss_coordinator.access.tokens import Tokens
 from macomss_coordinator.engine.engine import Engine
@@ -18,8 +16,6 @@ from macomss_coordinator.resources.submissions import Submissions
 from macomss_coordinator.resources.uploads import Uploads
 from macomss_coordinator.store.audit import Audit
 from macomss_coordinator.store.database import Database
-
-log = logging.getLogger(__name__)
 
 CHORE_SECONDS = 30.0
 
@@ -68,7 +64,4 @@ class Coordinator:
             self.uploads.drop_abandoned()
             if not self.database.is_scrubbed:
                 self.database.scrub()
-            try:
-                self.sites.save_sightings()
-            except StorageError as error:
-                log.error("sightings cannot be stored", extra={"cause": str(error)})
+            self.sites.save_sightings()

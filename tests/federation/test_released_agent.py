@@ -42,6 +42,7 @@ def assert_every_label_counts(federation, view, west):
     assert view.state == "finished", view.cause
     model = Model.from_bytes(federation.admin.model_file(view.study, view.version))
     assert model.observed[model.layout.names.index("smoker")] == 2 * 199
+    assert "not known to run release 0.2" in model.summary.draws_caveat
     assert federation.completed("west", view.study)[0]["smoker"] in west
 
 

@@ -102,6 +102,8 @@ class SiteRoute(GuardedRoute):
             headers.get(SIGNATURE_HEADER, ""),
             protocol=headers.get(PROTOCOL_HEADER, str(PROTOCOL)),
         )
+        if core.sites.has_new_release(site):
+            await run_in_threadpool(core.sites.save_sightings)
         if self.path.endswith("/share"):
             allow_body(request.scope, MAX_ARRAY_BYTES)
         if PIECES_HEADER in headers and isinstance(request, _SiteRequest):

@@ -1,10 +1,12 @@
 """A site's life: invited, joined, perhaps with a new key, perhaps revoked."""
 
+import logging
 import time
 
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
+from macomss.protocol.secure.files import StorageError
 from macomss.protocol.secure.keys import digest, fingerprint, new_token
 from macomss.protocol.wire.address import Address
 from macomss.protocol.wire.admin import Invitation, NewInvitation, SiteView
@@ -22,6 +24,8 @@ from macomss_coordinator.store.database import Database
 from macomss_coordinator.store.tables import SiteRow
 from macomss_coordinator.store.timestamps import moment
 
+log = logging.getLogger(__name__)
+
 
 class Sites:
     def __init__(self, database: Database, engine: Engine, address: Address | None) -> None:
@@ -30,9 +34,11 @@ class Sites:
         self._database, self._engine = database, engine
         self._lockout = Lockout()
         self.presence = Presence()
+        self._releases: dict[str, str | None] = {}  # as stored
         with database.read() as session:
             for row in session.scalars(select(SiteRow)):
                 self.presence.set_key(row.name, row.key, revoked=row.state == "revoked")
+                self._releases[row.name] = row.version
 
     def invite(self, wish: NewInvitation, *, actor: str) -> Invitation:
         """A new invitation takes the place of an unused one, and lets a revoked site come back."""
@@ -104,12 +110,20 @@ class Sites:
         with self._database.read() as session:
             return sorted(map(self._view, session.scalars(select(SiteRow))), key=lambda site: site.name)
 
+    def has_new_release(self, name: str) -> bool:
+        """True once for each change, which must be saved at once: a run's protocol depends on it."""
+        known, self._releases[name] = self._releases.get(name), self.presence.sightings[name].version
+        return known != self._releases[name]
+
     def save_sightings(self) -> None:
-        """So that "last seen" outlives a restart."""
-        with self._database.write() as session:
-            for name, seen in list(self.presence.sightings.items()):
-                row = session.get_one(SiteRow, name)
-                row.last_seen, row.version, row.clock_skew = seen.at, seen.version, seen.clock_skew
+        """So that "last seen" and each site's release outlive a restart."""
+        try:
+            with self._database.write() as session:
+                for name, seen in list(self.presence.sightings.items()):
+                    row = session.get_one(SiteRow, name)
+                    row.last_seen, row.version, row.clock_skew = seen.at, seen.version, seen.clock_skew
+        except StorageError as error:
+            log.error("sightings cannot be stored", extra={"cause": str(error)})
 
     def _view(self, row: SiteRow) -> SiteView:
         seen = self.presence.sightings.get(row.name)

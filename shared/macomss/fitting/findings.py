@@ -77,6 +77,11 @@ def summarise(
 
 def _draws_caveat(facts: Facts, outcome: Outcome) -> str | None:
     kind = outcome.fit.predictor.kind
+    if facts.protocol < 2 and len(facts.layout.sites) > 1:
+        return (
+            "A site was not known to run release 0.2, so draws ignore how the sites differ in level, and the "
+            "shape of a column that a site lacks. Upgrade and start every agent, then run again."
+        )
     if outcome.within and (names := _nearly_defining(facts, outcome.within)):
         return (
             f"Some sites lack {listed(names)}, which is skewed and comes close to deciding a binary column. "
