@@ -29,7 +29,9 @@ class Holdings:
             found, own[at] = margin.distribution, margin.own
             self.spread[at] = found.moments()[1]
             self._sizes[at] = 0 if found.digits is None else 10.0**found.digits
-            self._floor[at] = margin.low / 2 if margin.low > 0 and not column.labels else -np.inf
+            # The study's lowest value is a bin's mean, which can be positive where some cells are not.
+            unsigned = margin.own or (column.min is not None and column.min >= 0)
+            self._floor[at] = margin.low / 2 if unsigned and margin.low > 0 and not column.labels else -np.inf
             if column.labels or len(found.values) <= MAX_CODES:
                 self.levels[at] = found
             if margin.cells >= ENOUGH:

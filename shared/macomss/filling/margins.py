@@ -17,6 +17,7 @@ from macomss.numerics.records import Matrix, Vector, require
 from macomss.options import Frozen
 
 POINTS = 128
+_THIN = 100  # cells, which a site pools into too few bins to show a shape
 ENOUGH = 20  # cells, for a site to go by its own distribution
 
 
@@ -80,11 +81,25 @@ def study_margin(model: Model, at: int, column: Column) -> Margin | None:
         )
         counted: Floats = np.bincount(nearest, found.shares * cells, len(levels)).astype(np.float64)
         found = Distribution.of(levels, counted + 0.5, found.digits)
+    elif cells < _THIN and not model.summary.privacy and 0 not in values:
+        found = _unpooled(model, at, column, found)
     elif len(values) > POINTS:
         quantiles = values[np.searchsorted(np.cumsum(found.shares), (np.arange(4000) + 0.5) / 4001)]
         points, counts = thin(quantiles[None], POINTS)
         found = Distribution.of(points[0], counts[0], found.digits)
     return Margin(found, cells, found.values[0], found.values[-1], False) if len(found.values) else None
+
+
+def _unpooled(model: Model, at: int, column: Column, pooled: Distribution) -> Distribution:
+    """The scale's own shape, out to where so many cells would reach. A few bins' means stop far short."""
+    shape, tail = assumed(model, at, column), 1 / (model.observed[model.layout.first[at]] + 1)
+    low, high = shape.values[np.searchsorted(np.cumsum(shape.shares)[:-1], [tail, 1 - tail])]
+    if column.min is not None and column.min >= 0:
+        low = max(low, pooled.values[0] / 2)
+    values = np.clip(shape.values, low, max(low, high))
+    return Distribution.of(
+        values if pooled.digits is None else np.round(values, pooled.digits), shape.shares, pooled.digits
+    )
 
 
 def assumed(model: Model, at: int, column: Column) -> Distribution:

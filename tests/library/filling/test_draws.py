@@ -109,3 +109,18 @@ def test_a_column_that_the_noise_could_misplace_draws_a_warning(rows, warned):
     sites = {"north": cohort(rows, random), "south": cohort(rows, random)[["a", "b", "c"]]}
     said = [" ".join(Imputer(epsilon=2).fit(sites).summary_.warnings) for _ in range(3 if warned else 1)]
     assert any("may have misplaced" in text for text in said) == warned
+
+
+@pytest.mark.parametrize("rows", [16, 25, 60])
+def test_a_column_that_few_patients_have_keeps_its_sign_and_its_spread(rows):
+    """Its histogram is pooled into a bin or a few, whose means are no guide to its range."""
+    random = np.random.default_rng(0)
+    truth = random.normal(size=(rows + 400, 1)) + 0.15 * random.normal(size=(rows + 400, 8))
+    truth = (truth - truth[:rows].mean(axis=0)) / truth[:rows].std(axis=0) + 0.1
+    sites = {"few": truth[:rows], "lacking": truth[rows:, :6]}
+    for fill in ("expected", "valid"):
+        imputer = Imputer(fill=fill).fit(sites)
+        filled = imputer.transform(sites["lacking"], site="lacking")
+        assert ((filled - truth[rows:])[:, 6:] ** 2).mean() < 0.15 * truth[rows:].var()
+    drawn = imputer.draws(sites["lacking"], 1, site="lacking")[0][:, 7]
+    assert len(set(drawn)) > 30 and drawn.std() > 0.8 and drawn.min() < -1
