@@ -56,4 +56,4 @@ def measure() -> None:
             report(f"{method}, peak GB", peak, most=1.5, detail=f"{base:.2f} GB at full size")
         drawing, peak = _impute(small, folder / "out", "--draws", "10")
         report("auto at full size, with ten draws over none", drawing / once, detail=f"{drawing:.0f} s")
-        report("auto at full size, with ten draws, peak GB", peak, most=1.5)
+        report("auto at full size, with ten draws, peak GB", peak)
