@@ -1,8 +1,7 @@
 """What every kind of request has in common."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
-from typing import ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from macomss.numerics.records import pack, unpack
 from macomss.options import Frozen
@@ -14,19 +13,21 @@ _FORMAT = 1
 class BaseRequest(Frozen):
     kind: ClassVar[str]
 
+    if TYPE_CHECKING:  # each kind declares its own, in its place among the fields
+        questions: tuple[Any, ...]
+
     @abstractmethod
-    def _asked(self) -> Iterator[tuple[str, dict[str, Total]]]:
-        """Each question's statistic and totals."""
+    def _totals_of(self, question: Any) -> dict[str, Total]: ...
 
     @property
     def statistics(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(statistic for statistic, _ in self._asked()))
+        return tuple(dict.fromkeys(question.statistic for question in self.questions))
 
     def totals(self) -> dict[str, Total]:
         return {
-            total_name(index, statistic, name): total
-            for index, (statistic, totals) in enumerate(self._asked())
-            for name, total in totals.items()
+            total_name(index, question.statistic, name): total
+            for index, question in enumerate(self.questions)
+            for name, total in self._totals_of(question).items()
         }
 
     def to_bytes(self) -> bytes:

@@ -65,7 +65,7 @@ class WithinGram(Question):
             level, _ = site_level(
                 local, site.add(lambda *rows: level_sums(local, *features.of(*rows)), parts)
             )
-        here = local.moved(level)
+        here = local.moved(level) if level.any() else local
         rows, first, second = site.add(lambda *rows: _completed_sums(here, *features.of(*rows)), None)
         # Estimating the site's means has cost a row's worth of scatter.
         second += self.fit.matrix(features.own) - np.outer(first, first) / max(float(rows), 1.0)

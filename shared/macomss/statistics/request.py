@@ -1,6 +1,5 @@
 """A round's request: a few questions from the fixed list, and its bytes."""
 
-from collections.abc import Iterator
 from typing import Annotated, ClassVar, Self
 
 from pydantic import Field, model_validator
@@ -66,5 +65,5 @@ class Request(BaseRequest):
             question.check(self.layout, self.folds)
         return self
 
-    def _asked(self) -> Iterator[tuple[str, dict[str, Total]]]:
-        return ((question.statistic, question.totals(self.layout, self.folds)) for question in self.questions)
+    def _totals_of(self, question: Statistic) -> dict[str, Total]:
+        return question.totals(self.layout, self.folds)

@@ -54,9 +54,12 @@ def _precision(z: Floats, seen: Bools) -> Floats:
     present, width = seen.astype(np.float64), z.shape[1]
     spectrum, vectors = np.linalg.eigh(z.T @ z / np.maximum(present.T @ present, 10.0))
     precision = np.ascontiguousarray((vectors / (np.maximum(spectrum, 0.0) + 0.03)) @ vectors.T)
-    for _ in range(6 * (width <= _WIDEST_REFINED)):
+    if width > _WIDEST_REFINED:
+        return precision
+    groups = group(count_blanks(seen))
+    for _ in range(6):
         x, summed = z.copy(), np.zeros((width, width))
-        complete_rows(x, seen, precision, group(count_blanks(seen)), False, np.ones(len(x)), summed)
+        complete_rows(x, seen, precision, groups, False, np.ones(len(x)), summed)
         uncertainty = from_packed(to_packed(summed))
         x -= x.mean(axis=0)
         precision = np.ascontiguousarray(

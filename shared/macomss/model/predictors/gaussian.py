@@ -102,10 +102,8 @@ class LocalGaussian:
         """For rows that have nothing but at the positions `at`, which are the `block`'s."""
         rest, spread = block.complete(np.take(z, at, axis=1), np.take(seen, at, axis=1), weights)
         lacking = np.setdiff1d(np.arange(len(self.places)), at)
-        order, (regression, residual) = (
-            np.argsort(np.concatenate([at, lacking])),
-            block.of(self.places[lacking]),
-        )
+        order = np.argsort(np.concatenate([at, lacking]))
+        regression, residual = block.of(self.places[lacking])
         across = (spread := from_packed(to_packed(spread))) @ regression
         whole = np.block([[spread, across], [across.T, regression.T @ across + weights.sum() * residual]])
         uncertainty += whole[np.ix_(order, order)]

@@ -4,7 +4,7 @@ import numpy as np
 
 from macomss.numerics.arrays import Bools, Floats, Ints
 from macomss.numerics.kernels.jit import Flag, kernel, plain_kernel, step
-from macomss.numerics.kernels.lanes import LANES, load, padded, repeat, store
+from macomss.numerics.kernels.lanes import LANES, aligned, load, padded, repeat, store
 
 
 @step
@@ -15,6 +15,13 @@ def list_places(seen: Bools, i: int, wanted: Flag, places: Ints) -> int:
         places[np.uint64(count)] = j
         count += seen[np.uint64(i), j] == wanted
     return count
+
+
+@step
+def _list_fewer(seen: Bools, i: int, blanks: int, places: Ints) -> tuple[bool, int]:
+    """Whether row i's observed places are fewer than its blanks, and how many of the fewer were listed."""
+    sparse = 2 * blanks > seen.shape[1]
+    return sparse, list_places(seen, i, sparse, places)
 
 
 @kernel
@@ -55,8 +62,7 @@ def _sum_by_row(seen: Bools, blanks: Ints, by_place: Floats, out: Floats) -> Non
     width = seen.shape[1]
     places = np.empty(width + 1, np.int64)
     for i in range(len(seen)):
-        sparse = 2 * blanks[i] > width
-        count = list_places(seen, i, sparse, places)
+        sparse, count = _list_fewer(seen, i, blanks[i], places)
         for c in range(0, out.shape[1], LANES):
             summed = repeat(0.0)
             for at in range(count):
@@ -67,7 +73,7 @@ def _sum_by_row(seen: Bools, blanks: Ints, by_place: Floats, out: Floats) -> Non
 def sum_by_place(seen: Bools, by_row: Floats) -> Floats:
     """seenᵀ · by_row"""
     rows = padded(by_row)
-    out = padded(np.zeros((seen.shape[1] + 1, rows.shape[1])))
+    out = aligned(seen.shape[1] + 1, rows.shape[1])
     _sum_by_place(seen, count_blanks(seen), rows, out)
     return np.asarray(out[:-1] + out[-1])[:, : by_row.shape[1]]
 
@@ -78,8 +84,7 @@ def _sum_by_place(seen: Bools, blanks: Ints, by_row: Floats, out: Floats) -> Non
     width = seen.shape[1]
     places = np.empty(width + 1, np.int64)
     for i in range(len(seen)):
-        sparse = 2 * blanks[i] > width
-        count = list_places(seen, i, sparse, places)
+        sparse, count = _list_fewer(seen, i, blanks[i], places)
         for c in range(0, out.shape[1], LANES):
             part = load(by_row, (i, c))
             if not sparse:

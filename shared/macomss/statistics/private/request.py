@@ -1,6 +1,5 @@
 """A private round's request. A site in a private study answers these statistics, and nothing else."""
 
-from collections.abc import Iterator
 from typing import Annotated, ClassVar, Self
 
 from pydantic import Field, model_validator
@@ -34,5 +33,5 @@ class PrivateRequest(BaseRequest):
             question.check(self.layout)
         return self
 
-    def _asked(self) -> Iterator[tuple[str, dict[str, Total]]]:
-        return ((question.statistic, question.totals(self.layout)) for question in self.questions)
+    def _totals_of(self, question: NoisyStatistic) -> dict[str, Total]:
+        return question.totals(self.layout)

@@ -1,7 +1,6 @@
 """What the statistics of an exact regression have in common."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
 from typing import Any
 
 from pydantic import Field
@@ -42,5 +41,5 @@ class RegressionRequest(BaseRequest):
     sites: tuple[Name, ...] = Field(min_length=1, max_length=MAX_SITES)
     questions: tuple[Any, ...]
 
-    def _asked(self) -> Iterator[tuple[str, dict[str, Total]]]:
-        return ((question.statistic, question.totals(self.sites)) for question in self.questions)
+    def _totals_of(self, question: RegressionQuestion) -> dict[str, Total]:
+        return question.totals(self.sites)
