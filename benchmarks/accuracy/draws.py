@@ -12,23 +12,22 @@ from scipy.stats import ks_2samp
 from benchmarks.accuracy.cases import Case
 from benchmarks.accuracy.cohorts import SITE_ROWS, SITES, Cohort, from_case, shifted_sites
 from benchmarks.accuracy.fills import Fitted
-from benchmarks.accuracy.methods import mice
+from benchmarks.accuracy.methods import MICE_DRAWS, mice
 from benchmarks.accuracy.report import Report
 from benchmarks.accuracy.trials import Measures, Trials
 from macomss import Imputer, MacomssWarning, pool
 from macomss.numerics.arrays import Floats
 
-MICE = "R's mice, pooled rows"
 EPSILONS = {"exact": None, "ε = 3": 3.0}
-_DRAWS, _REPLICATES, _MICE_REPLICATES, _FEWEST_CELLS = 10, 200, 12, 100
+_DRAWS, _REPLICATES, _MICE_REPLICATES, _FEWEST_CELLS = 10, 200, 50, 100
 
 
 def run(trials: Trials, report: Report, cases: Sequence[Case]) -> None:
-    rows, methods = [], [*EPSILONS, *[MICE] * bool(shutil.which("Rscript"))]
+    rows, methods = [], [*EPSILONS, *[MICE_DRAWS] * bool(shutil.which("Rscript"))]
     for cohort in [*map(from_case, cases), shifted_sites()]:
         truth = cohort.fit(list(cohort.populations))[0]
         for method in methods:
-            count = _MICE_REPLICATES if method == MICE else _REPLICATES
+            count = _MICE_REPLICATES if method == MICE_DRAWS else _REPLICATES
             sample = trials.repeat(cohort, method, partial(trial, cohort, truth, method), count)
             covered = [sample.mean(f"covered {name}") for name in cohort.predictors]
             slopes = ", ".join(f"{sample.mean(f'ratio {name}'):.2f}" for name in cohort.absent)
@@ -57,7 +56,7 @@ def run(trials: Trials, report: Report, cases: Sequence[Case]) -> None:
 
 def trial(cohort: Cohort, truth: Floats, method: str, random: np.random.Generator) -> Measures:
     sites = cohort.sample(random)
-    if method == MICE:
+    if method == MICE_DRAWS:
         stacked = pd.concat(sites.values()).drop(columns="id")
         drawn = [
             [table[at * SITE_ROWS : (at + 1) * SITE_ROWS] for at in range(len(SITES))]

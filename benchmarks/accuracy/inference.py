@@ -1,11 +1,13 @@
 """Multiple imputation with a block missing: do pooled 95% intervals cover a regression's coefficients?"""
 
+import shutil
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
-from benchmarks.accuracy.methods import COMPLETE, Gappy, fitted
+from benchmarks.accuracy.methods import COMPLETE, MICE_DRAWS, Gappy, fitted, mice
 from benchmarks.accuracy.report import Report
 from benchmarks.accuracy.trials import Measures, Trials
 from macomss import pool
@@ -39,6 +41,9 @@ class Regression:
             tables = [values] * 2
         elif method == SINGLE:
             tables = [np.vstack(list(fitted("auto", table.sites).transform(table.sites).values()))] * 2
+        elif method == MICE_DRAWS:
+            given = pd.DataFrame(table.pooled).add_prefix("v")
+            tables = [each[given.columns].to_numpy() for each in mice(given, _DRAWS)]
         else:
             imputer = fitted(method, table.sites)
             draws = [imputer.draws(rows, _DRAWS, site=site) for site, rows in table.sites.items()]
@@ -67,8 +72,8 @@ def run(trials: Trials, report: Report) -> None:
     plan = {"one factor": ("auto", "gaussian", "factor", SINGLE, COMPLETE), "chain": ("auto", COMPLETE)}
     for covariance, methods in plan.items():
         setting = Regression(covariance)
-        for method in methods:
-            replicates = _REPLICATES // 10 if method == SINGLE else _REPLICATES
+        for method in (*methods, *[MICE_DRAWS] * bool(shutil.which("Rscript"))):
+            replicates = _REPLICATES // {SINGLE: 10, MICE_DRAWS: 4}.get(method, 1)
             sample = trials.repeat(setting, method, partial(setting.trial, method), replicates)
             row = [setting.covariance, method, str(sample.count)]
             for of in _WATCHED:

@@ -11,12 +11,15 @@ fit and each analysis have ε = 3.
 import argparse
 import warnings
 from collections.abc import Iterable, Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import polars as pl
+import statsmodels.api as sm
 from scipy.special import expit
 
+from benchmarks.analysis import peer
 from macomss.analysis.cohorts.sources import Source
 from macomss.columns.schema import Schema
 from macomss.options import FitOptions
@@ -25,7 +28,7 @@ from macomss.protocol.wire.analysis import AnalysisSpec
 from macomss.regression import analyse_fitted, source_of
 
 PATIENTS, EPSILON, DRAWS = 6000, 3.0, 5
-_EXACT_EVERY = 10  # replicates
+_COMPARED = 50  # the first replicates, which also get an exact analysis and mice
 # Each site's share of the patients, their frailty, their log risk, and the shape of their Weibull hazard.
 _SITES = {
     "a": (0.4, 0.2, 0.0, 0.6),
@@ -114,6 +117,25 @@ def replicate(
             yield row
 
 
+def _pooled_fit(model: str, rows: pd.DataFrame) -> pd.DataFrame:
+    x = rows.assign(**{"log(lactate)": np.log(rows.lactate)})[list(EFFECTS)]
+    if model == "survival":
+        found = sm.PHReg(rows.days, x, rows.died, strata=rows.index.to_numpy(), ties="efron").fit()
+    else:
+        events, time = (rows.visits, rows.years) if model == "counts" else (rows.relapsed, rows.months)
+        terms = np.column_stack([x, pd.get_dummies(rows.index, dtype=float)])
+        found = sm.GLM(events.to_numpy(), terms, sm.families.Poisson(), exposure=time.to_numpy()).fit()
+    count = len(EFFECTS)
+    return pd.DataFrame({"estimate": found.params[:count], "se": found.bse[:count]}, list(EFFECTS))
+
+
+def by_mice(seed: int, models: Iterable[str]) -> Iterator[dict[str, object]]:
+    tables = peer.completed(patients(seed), DRAWS)
+    for name in models:
+        for term, _, _, lower, upper in peer.intervals(tables, partial(_pooled_fit, name)):
+            yield {"model": name, "term": term, "covers": lower <= EFFECTS[term] <= upper}
+
+
 def summary(rows: list[dict[str, object]]) -> pd.DataFrame:
     """By model and term. A term without an estimate counts as one that is not covered."""
     table = pd.DataFrame(rows)
@@ -123,7 +145,7 @@ def summary(rows: list[dict[str, object]]) -> pd.DataFrame:
         .mean()
         for flag in (True, False)
     )
-    return private.assign(width=private.width / exact.width)
+    return private.assign(width=private.width / exact.width, exact=exact.covers)
 
 
 def main() -> None:
@@ -134,7 +156,7 @@ def main() -> None:
     options, rows = parser.parse_args(), list[dict[str, object]]()
     warnings.simplefilter("ignore")
     for seed in range(options.replicates):
-        for epsilon in (EPSILON, None)[: 1 + (seed % _EXACT_EVERY == 0)]:
+        for epsilon in (EPSILON, None)[: 1 + (seed < _COMPARED)]:
             rows += replicate(seed, options.model or MODELS, kept=options.kept, epsilon=epsilon)
         if (seed + 1) % 10 == 0 or seed + 1 == options.replicates:
             found = summary(rows)
@@ -145,6 +167,11 @@ def main() -> None:
                 sep="\n",
                 flush=True,
             )
+    if peer.AVAILABLE:
+        seeds = range(min(options.replicates, _COMPARED))
+        peers = pd.DataFrame([row for seed in seeds for row in by_mice(seed, options.model or MODELS)])
+        covers = peers.groupby(["model", "term"], sort=False).covers.mean()
+        print(f"\nR's mice, {len(seeds)} replicates", covers.groupby("model").agg(["mean", "min"]), sep="\n")
 
 
 if __name__ == "__main__":

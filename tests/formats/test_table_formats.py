@@ -5,8 +5,13 @@ import shutil
 import tomllib
 from pathlib import Path
 
+import pytest
+
 from macomss.columns.schema import load_schema, parse_schema
+from macomss_site.release.consent import Consent
+from macomss_site.release.policy import RuleError
 from macomss_site.store.dictionaries import decode_dictionary
+from macomss_site.store.state import State, study_folder
 from macomss_site.tables import Snapshot, open_table
 from macomss_site.tables.strict import strictly
 from tests.support.paths import ROOT
@@ -58,3 +63,11 @@ def test_the_schemas_in_the_manual_are_valid():
     blocks = re.findall(r"```toml\n(.*?)```", page, re.DOTALL)
     wide, long = (parse_schema(tomllib.loads(block), origin="The manual") for block in blocks)
     assert (wide.for_site("south").id, long.long.rule) == ("MRN", "mean")
+
+
+def test_the_outcomes_that_a_site_has_allowed_stay_allowed(tmp_path):
+    state = State(tmp_path)
+    (folder := study_folder(state, "trial")).mkdir(parents=True, exist_ok=True)
+    shutil.copy(SAMPLES / "site-outcomes-v1.json", folder / "outcomes.json")
+    with pytest.raises(RuleError, match="analyses of days, which"):
+        Consent(state, "trial").require(["died", "days"])

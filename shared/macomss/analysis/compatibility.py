@@ -55,8 +55,7 @@ class Compatibility:
     def features(self) -> tuple[tuple[int, bool], ...]:
         """The forms in which the shared model has the other terms' columns: each, and if it is logged."""
         design, skewed = self.design, skewed_columns(self.model)
-        linear = {term.factors[0][0] for term in compress(design.terms, self.linear_terms)}
-        curved = [term for term in design.terms if not linear.issuperset(node for node, _ in term.factors)]
+        curved = compress(design.terms, ~self.linear_terms)
         return tuple(
             (at, logged)
             for at in sorted({at for term in curved for at in term.columns if self.fits_shared_view})
@@ -88,6 +87,11 @@ class Compatibility:
         model that knows how, and whose own view of the outcome can be taken out again."""
         knows = not (self.kept or self.blanks_depend) and self.model.relations is not None
         return not self.redraws or self.fits_shared_view or knows
+
+    @property
+    def refits_model(self) -> bool:
+        """Whether the analysis fits for itself all that the draws rest on, and so has its own doubt of it."""
+        return self.private and not self.uses_other_columns
 
     @property
     def draws_outcomes(self) -> bool:

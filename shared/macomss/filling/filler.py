@@ -1,6 +1,6 @@
 """A site's model applied to rows of numbers. A row's result depends on its patient's rows alone."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -12,6 +12,7 @@ from macomss.columns.names import match
 from macomss.columns.summary import Column
 from macomss.columns.table import Cells, LocalColumn, row_keys, text_key
 from macomss.filling.drawing.draws import Draws
+from macomss.filling.drawing.tails import open_ended
 from macomss.filling.rules.enforcing import RuleEnforcer
 from macomss.filling.rules.formulas import Formulas
 from macomss.filling.rules.rules import Rules
@@ -30,11 +31,21 @@ class Filler:
     """A model made ready for one set of columns. No result depends on an earlier call."""
 
     def __init__(
-        self, model: SiteModel, columns: Sequence[LocalColumn], options: FillOptions, *, matched: bool = True
+        self,
+        model: SiteModel,
+        columns: Sequence[LocalColumn],
+        options: FillOptions,
+        *,
+        matched: bool = True,
+        tails: bool = False,
+        wide: Collection[str] = (),
     ) -> None:
-        """Without `matched`, draws skip `drawing.matching`. That is quicker, and will do for a plot."""
+        """Without `matched`, draws skip `drawing.matching`. That is quicker, and will do for a plot.
+
+        An analysis also asks for `drawing.tails`, and for `drawing.widening` of the `wide` columns.
+        """
         self._local, self._options, self._columns, self._matched = model, options, columns, matched
-        self._targets = Targets(model.columns, columns)
+        self._targets, self._tails, self._wide = Targets(model.columns, columns), tails, wide
         self.targets, named = self._targets.all, self._targets.columns
         self._estimator = SiteEstimator(model, columns, named, past_only=options.past_only)
         self._margins = model.margins_of(self._targets)
@@ -152,7 +163,12 @@ class Filler:
 
     @cached_property
     def _draws(self) -> Draws:
-        return Draws(self._local, self._targets, self._margins, self._estimator.shared.pattern, self._matched)
+        margins = self._margins
+        if self._tails:
+            margins = open_ended(self._local.model, self._targets.columns, margins)
+        return Draws(
+            self._local, self._targets, margins, self._estimator.shared.pattern, self._matched, self._wide
+        )
 
     def _blank(self, values: Floats) -> Bools:
         absent = len(self.targets) - values.shape[1]

@@ -57,6 +57,7 @@ class Design:
         self._set_strata([node for node in self._parts if node.calls("strata")], offsets=bool(offsets))
         self.in_formula = len(variables.used)  # the columns after these are in the subset or curves alone
         self._bands = dict(variables.partial_bands)
+        self._inside = 1  # what the subset is for a chosen row
         self._set_subset()
         if self._subset and not (older or spec.predict):
             self._drop_levels(self._subset)
@@ -84,6 +85,11 @@ class Design:
         other._subset = None
         return other
 
+    def outside_subset(self) -> "Design":
+        other = copy(self)
+        other._inside = 0
+        return other
+
     @property
     def responses(self) -> frozenset[int]:
         """The outcome's columns, less those that only say when a patient entered."""
@@ -98,14 +104,14 @@ class Design:
         return self._subset.columns if self._subset else frozenset()
 
     def in_subset(self, values: Floats) -> Bools:
-        return (
-            np.asarray(self._subset.of(values) == 1) if self._subset else np.ones(values.shape[1], np.bool_)
-        )
+        if self._subset is None:
+            return np.ones(values.shape[1], np.bool_)
+        return np.asarray(self._subset.of(values) == self._inside)
 
     def chosen(self, values: Floats) -> Bools:
         """The rows of the subset that R would keep. `values` is columns × rows."""
         usable = self._usable(values)
-        return usable if self._subset is None else usable & (self._subset.of(values) == 1)
+        return usable if self._subset is None else usable & self.in_subset(values)
 
     def left_out(self, values: Floats) -> Bools:
         """The rows that are not chosen for want of a value, of a band, or of any time at risk."""

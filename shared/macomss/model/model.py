@@ -96,7 +96,11 @@ class Model(Frozen):
         likest = layout.has[np.argmax(2 * layout.has[:, has].sum(axis=1) - layout.has.sum(axis=1))]
         sites, has = (*layout.sites, site), np.vstack([layout.has, likest])
         wider = Layout(sites=sites, names=layout.names, has=has, levels=layout.levels)
-        return Model(**{name: getattr(self, name) for name in Model.model_fields} | {"layout": wider})
+        return self.changed(layout=wider)
+
+    def changed(self, **fields: object) -> "Model":
+        """Unlike a copy, it has nothing that this one has worked out and kept."""
+        return Model(**{name: getattr(self, name) for name in Model.model_fields} | fields)
 
     def to_bytes(self) -> bytes:
         """In the earliest format that holds it, since an older agent reads no later one."""

@@ -87,6 +87,15 @@ class Within(Frozen):
         own = pairs[np.ix_(features.places, features.places)]
         return cls(features=features, fit=fit, pairs=to_packed(own))
 
+    def among(self, places: Ints) -> "Within":
+        """Of these places alone."""
+        at = np.flatnonzero(np.isin(self.features.places, places))
+        return Within(
+            features=Features(places=self.features.places[at], raw=self.features.raw[at]),
+            fit=Gaussian(mean=self.fit.mean[at], covariance=to_packed(self.fit.matrix(at))),
+            pairs=to_packed(from_packed(self.pairs)[np.ix_(at, at)]),
+        )
+
     def mean_at(
         self, level: Floats | None, fit: Gaussian | None = None, noise: Floats | None = None
     ) -> Floats:

@@ -20,11 +20,12 @@ from macomss.pooled import shared_model
 from macomss.protocol.wire.analysis import AnalysisSpec
 from macomss.statistics.private import by_patient, responder
 from macomss.statistics.private.analysis_request import NoisyRegressionStatistic, PrivateAnalysisRequest
+from macomss.statistics.private.covariates import NoisyCovariates
 from macomss.statistics.private.life_table import NoisyLifeTable
 from macomss.statistics.private.outcomes import NoisyOutcomes
 from macomss.statistics.private.patients import Patients
 from macomss.statistics.private.rates import NoisyRates
-from macomss.statistics.private.redraws import NoisyBlanks, NoisyCovariates, NoisyMissing, Redraw
+from macomss.statistics.private.redraws import NoisyBlanks, NoisyMissing, Redraw
 from macomss.statistics.private.regression import NoisyCharacteristics, NoisyScores
 from macomss.statistics.regression.characteristics import features
 from tests.support.seeded_noise import seeded_noise
@@ -107,11 +108,15 @@ def wild_step(cohort, random):
     )
 
 
+def moments_in(cohort):
+    return len(cohort.proposer.moments(cohort.values[:, :0]))
+
+
 def wild_redraw(cohort, random):
-    width = len(cohort.proposer.covariates(cohort.values[:, :0]))
-    tilts = random.normal(size=(1, width**2)) * 10.0 ** random.choice([-2, 0, 200])
+    tilts = random.normal(size=(1, moments_in(cohort))) * 10.0 ** random.choice([-2, 0, 200])
     tilts, anew = tilts if random.random() < 0.5 else None, random.random() < 0.5
-    return Redraw(step=wild_step(cohort, random), tilts=tilts, blanks_depend=anew)
+    outside = wild_step(cohort, random) if random.random() < 0.5 else None
+    return Redraw(step=wild_step(cohort, random), outside=outside, tilts=tilts, blanks_depend=anew)
 
 
 def wild_question(kind, cohort, random, **given):
@@ -133,18 +138,18 @@ def wild_question(kind, cohort, random, **given):
     if kind is NoisyLifeTable:
         return kind(**terms, edges=np.append(0, edges), groups=len(design.groups))
     if kind is NoisyMissing:
-        return kind(**terms, step=wild_step(cohort, random))
+        return kind(**terms, step=wild_step(cohort, random), width=moments_in(cohort))
     if kind is NoisyBlanks:
         return kind(**terms, centre=sized(1)[0], **positive("scale"), absent=random.normal(size=1))
     if kind is NoisyCovariates:
-        width, part = len(cohort.proposer.covariates(cohort.values[:, :0])) + 1, ("complete", "draws")[either]
-        return kind(**terms, centre=sized(1)[0], **positive("scale"), width=width, part=part)
+        return kind(**terms, width=moments_in(cohort), everyone=either)
     terms |= {
         "part": random.choice(["draws", "draws", "complete"]),
         "centre": random.normal(size=4),
         "whitening": sized(4, 4) if random.random() < 0.3 else random.normal(size=(4, 4)),
         "intercepts": sized(1),
         "slopes": sized(4),
+        "outside": random.random() < 0.15,
     }
     if kind is NoisyScores:
         return kind(**terms, **positive("reach", "cut", "unit"), of_patients=either)

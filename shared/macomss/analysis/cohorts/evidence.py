@@ -14,15 +14,14 @@ from macomss.numerics.arrays import Bools, Floats
 _FEWEST = 3  # synthetic rows for each feature, on one side of a subset
 
 
-def covariates_of(terms: Compatibility) -> tuple[list[str], Floats]:
-    """The shared model's features of the covariates: each one's column, and their covariance's root."""
+def covariate_names(terms: Compatibility) -> list[str]:
+    """The column of each of `Evidence.covariates`."""
     model, design, within = terms.model, terms.design, terms.model.relations
     if within is None:
-        return [], np.zeros((0, 0))
+        return []
     wanted = [design.columns[at].name for at in set(range(design.in_formula)) - terms.explained]
     names = [model.layout.names[owner] for owner in model.layout.owner[within.features.places]]
-    at = np.flatnonzero(np.isin(names, wanted) & ~within.features.raw)
-    return [names[each] for each in at], np.asarray(np.linalg.cholesky(within.fit.matrix(at)), np.float64)
+    return [name for name, raw in zip(names, within.features.raw, strict=True) if name in wanted and not raw]
 
 
 class Evidence:
@@ -56,7 +55,9 @@ class Evidence:
         x = ~y & (columns < design.in_formula)
         selects = ~y & ~x & np.isin(columns, list(design.subset_columns))
         self._mean, covariance, given = within.mean_at(level)[at], within.fit.matrix(at), x | selects
-        self._x = x & ~within.features.raw[at]  # a tilt by a skewed feature's square would run away
+        self._x = x & ~within.features.raw[at]
+        if not terms.private and local.site in layout.sites:  # which finds its tilt from its own rows
+            self._x &= layout.has[layout.sites.index(local.site), layout.owner[within.features.places[at]]]
         self._whitening = np.linalg.inv(np.linalg.cholesky(covariance[np.ix_(self._x, self._x)]))
         slopes = np.zeros((len(at), y.sum()))
         slopes[given] = np.linalg.solve(covariance[np.ix_(given, given)], covariance[np.ix_(given, y)])
@@ -86,7 +87,7 @@ class Evidence:
 
     def covariates(self, values: Floats) -> Floats:
         rows, seen = self._centred(values)
-        return np.vstack([np.ones(len(rows)), self._whitening @ (rows * seen)[:, self._x].T])
+        return np.asarray(self._whitening @ (rows * seen)[:, self._x].T)
 
     def _centred(self, values: Floats) -> tuple[Floats, Bools]:
         features, seen = self._features.of(*self._encoding.encode(self._placement.numbers(values.T)))

@@ -48,7 +48,7 @@ def settle(found: Survey, terms: Compatibility) -> Steps[Settled]:
         fit = fit.model_copy(update={"view": fit.values})
     else:
         fit, _, _ = yield from _solve(fit, free, coefficients.sites, linear, _STARTED)
-    fit, covariance, converged = yield from _solve(fit, free, coefficients.sites, linear, None)
+    fit, covariance, warnings = yield from _solve(fit, free, coefficients.sites, linear, None)
     carried = np.zeros(values.shape, np.bool_)
     carried[:, count : count + len(design.terms)] = terms.untouched_terms
     random = np.random.default_rng(terms.model.summary.options.seed)
@@ -56,13 +56,13 @@ def settle(found: Survey, terms: Compatibility) -> Steps[Settled]:
         [np.zeros(values.size), _doubts(covariance, carried.ravel(), random, design.spec.draws)]
     )
     fits = fit.model_copy(update={"values": (fit.values.ravel() + doubts).reshape(-1, len(shared))})
-    return Settled(fits, () if converged else (notice("draws-unsettled"),))
+    return Settled(fits, warnings)
 
 
 def _solve(
     fit: Fits, free: Floats, sites: tuple[str, ...], linear: bool, plain_until: float | None
-) -> Steps[tuple[Fits, Floats, bool]]:
-    """Along the columns of `free`. It gives the fit, its covariance, and whether it converged."""
+) -> Steps[tuple[Fits, Floats, tuple[Notice, ...]]]:
+    """Along the columns of `free`. It gives the fit, its covariance, and what went wrong."""
     values = accepted = fit.values
     last, root, done, weighed = np.inf, np.zeros((values.size, 0)), False, plain_until is None
     for _ in range(_MOST_STEPS):
@@ -90,7 +90,10 @@ def _solve(
         )
         if done:
             break
-    return fit.model_copy(update={"values": values}), root @ root.T, done
+    warnings = [notice("draws-unsettled")] if not done else []
+    if totals["unsuited"][0] > 0.5:
+        warnings.append(notice("outcome-beyond-draws"))
+    return fit.model_copy(update={"values": values}), root @ root.T, tuple(warnings)
 
 
 def _directions(complete: Floats, missing: Floats) -> tuple[Floats, Floats]:

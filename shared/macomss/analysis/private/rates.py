@@ -150,7 +150,7 @@ class RatePosition(Position):
         # What was just taken from the information has noise too.
         doubt = 2 * replies["risk sets"].sd ** 2 * (cells.apart**2).sum(axis=1).mean()
         noise = float(np.sqrt(answers.information_noise**2 + doubt))
-        return CellAnswers(answers.own, answers.score_noise, noise, added, cells)
+        return CellAnswers(answers.own, answers.score_noise, noise, answers.added + added, cells)
 
     def _cells(self, replies: Replies, totals: Floats) -> Cells:
         """`totals` has each site's expected events."""
@@ -187,7 +187,7 @@ class RatePosition(Position):
         ratios = ratios.clip(*_RATIOS)
         step = (moved.values - self.values)[self.coefficients.intercepts :]
         shapes = self.shapes.copy()
-        shapes[[self.roster.index(site) for site in self.coefficients.sites]] += (
+        shapes[self._places] += (
             np.log(ratios / (shares * ratios).sum(axis=1, keepdims=True)) - cells.apart @ step
         )
         return replace(moved, shapes=shapes)

@@ -16,8 +16,8 @@ from macomss.analysis.private.characteristics import characteristics, population
 from macomss.analysis.private.curves import life_table
 from macomss.analysis.private.findings import LastRound, outcome_of
 from macomss.analysis.private.rates import RatePosition
-from macomss.analysis.private.redraws import Redraws
-from macomss.analysis.private.simulation import Rehearsal, rehearse, unseen_columns
+from macomss.analysis.private.redraws import Questions, Redraws
+from macomss.analysis.private.simulation import Rehearsal, rehearse
 from macomss.analysis.private.spending import SCHEDULES, Purse
 from macomss.analysis.private.steps import Position, reach_for
 from macomss.analysis.private.survey import FEWEST_BINS, Survey, Surveyor
@@ -25,7 +25,6 @@ from macomss.fitting.protocols import RunProtocol
 from macomss.fitting.rounds import Steps
 from macomss.formulas.design import Design
 from macomss.formulas.syntax import FormulaError
-from macomss.model.model import Model
 from macomss.statistics.private.rates import MOST_CELLS
 from macomss.statistics.private.regression import WORST_RESIDUAL
 
@@ -34,7 +33,7 @@ _FAR = 10.0  # times the variance of the noise
 
 def regress_privately(terms: Compatibility, sites: tuple[str, ...], rho: float) -> Steps[Outcome]:
     design, model, protocol = terms.design, terms.model, terms.protocol
-    _check(design, model, sites, protocol)
+    _check(design, sites, protocol)
     rehearsal, purse, survey = rehearse(design, model, sites), Purse(rho), None
     if not rehearsal.knows_outcome or design.spec.family in ("poisson", "cox"):
         survey = yield from Surveyor(design, sites, rehearsal.rows, purse).survey(
@@ -45,13 +44,11 @@ def regress_privately(terms: Compatibility, sites: tuple[str, ...], rho: float) 
     return outcome_of(last, model, rehearsal)
 
 
-def _check(design: Design, model: Model, sites: tuple[str, ...], protocol: RunProtocol) -> None:
+def _check(design: Design, sites: tuple[str, ...], protocol: RunProtocol) -> None:
     spec = design.spec
     newer = {
-        f"private {'survival' if spec.family == 'cox' else 'Poisson'} model": spec.family
-        in ("poisson", "cox"),
+        "private Poisson model": spec.family == "poisson",
         "robust errors in a private analysis": spec.robust,
-        "outcome that the study keeps out of its model": bool(unseen_columns(design, model)),
     }
     if not protocol.checks_the_fit and (what := next(compress(newer, newer.values()), None)):
         raise FormulaError(
@@ -103,41 +100,43 @@ def _steps(position: Position, terms: Compatibility, survey: Survey | None, purs
             f"The analysis has stopped after {1 - purse.left:.0%} of its cost."
         )
     position, taken = replace(position.of_sites((people.rows > 0).tolist()), blanks=people.blanks(design)), 0
-    redraws = Redraws.needed(terms, people, first)
+    redraws = Redraws.needed(terms, position, people, first, purse.rho)
     while True:
         answers, taken = position.read(replies).shrunk(), taken + 1
         # A poor start shows as a second score far above its noise. The last step pays for one more.
         again = taken == 1 or (not redraws and taken <= 2 + bool(terms.kept) and answers.surprise() > _FAR)
-        position = position.stepped(answers)
+        before, position = position, position.stepped(answers)
+        redraws = redraws and redraws.following(before, position)
         position = (position.rewhitened(answers) if again else position).rescaled(replies)
         if not (again or (redraws and redraws.taken < len(redraws.shares))):
             break
         further = {**schedule.further, **counts}
-        replies, extra = yield from purse.ask(
+        replies, extra, outside = yield from purse.ask(
             "Noisy Newton steps",
             redraws.step(position, further) if redraws else position.questions("draws", further),
             redraws.besides(position) if redraws else {},
+            redraws.step_outside(further) if redraws else {},
             redraw=redraws.at(position) if redraws else None,
         )
         if redraws:
-            redraws, position = redraws.after(position, extra)
+            redraws, position = redraws.stepped_outside(outside).after(position, extra)
+            replies |= extra
     overdispersed = isinstance(position, RatePosition) and position.overdispersed
     robust = {"sandwich": spending.SANDWICH} if design.spec.robust or people.repeated or overdispersed else {}
     if robust and design.spec.family == "linear":  # the sandwich's noise grows with the square of the cut
         typical = np.sqrt(len(design.terms) + 1)
         position = replace(position, cut=min(position.cut, float(WORST_RESIDUAL * typical)))
-    besides = {}
+    besides: Questions = {}
     if design.groups and isinstance(position, RatePosition) and position.once and position.survey.follow_up:
         besides["curves"] = life_table(design, position.survey.follow_up)
-    others = (
-        sum(schedule.complete.values()) + spending.CURVES * len(besides) + spending.MISSING * bool(redraws)
-    )
+    for_draws = redraws.besides(position) if redraws else {}
+    others = sum(schedule.complete.values()) + sum(each.share for each in (besides | for_draws).values())
     step, complete, beside, extra = yield from purse.ask(
         "Noisy Newton steps",
         position.questions("draws", purse.rest({**schedule.last, **counts, **robust}, others)),
         position.questions("complete", schedule.complete),
         besides,
-        redraws.besides(position) if redraws else {},
+        for_draws,
         redraw=redraws.at(position) if redraws else None,
     )
     position = redraws.after(position, extra)[1] if redraws else position

@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 
 from macomss.analysis.coefficients import Coefficients, FitError, check_independent
 from macomss.analysis.cohorts.drawing import cohort_of
-from macomss.analysis.cohorts.proposals import Proposals
+from macomss.analysis.cohorts.proposals import SYNTHETIC_ROWS, Proposals
 from macomss.analysis.cohorts.sources import in_study_terms
 from macomss.analysis.compatibility import Compatibility
 from macomss.analysis.private.steps import Position, SiteCoefficients
@@ -33,6 +33,7 @@ from macomss.statistics.regression.families import by_row, derivatives
 DRAWS = 30
 _TAIL = 0.01  # of a column, at each end
 _ROWS = (2000, 10_000)  # the fewest and the most
+_TIMES, _MOST_CELLS = 8, 1_000_000  # rows for each patient, to know the moments of the covariates
 
 
 @dataclass(frozen=True)
@@ -65,11 +66,6 @@ class Rehearsal:
         return np.asarray(influence @ (1 - weights) / np.maximum(influence.sum(axis=1), 1e-300))
 
 
-def unseen_columns(design: Design, model: Model) -> list[int]:
-    """Those of the outcome that the study keeps out of its model."""
-    return [at for at, column in enumerate(design.columns) if column.name not in model.layout.names]
-
-
 def rehearse(design: Design, model: Model, sites: tuple[str, ...]) -> Rehearsal:
     """The model keeps its last one, since choosing ε runs the same analysis many times."""
     key = design.spec, sites, design.columns, design.names, design.event
@@ -81,7 +77,7 @@ def rehearse(design: Design, model: Model, sites: tuple[str, ...]) -> Rehearsal:
 
 def _rehearsal(design: Design, model: Model, sites: tuple[str, ...]) -> Rehearsal:
     family, total = design.spec.family, max(float(model.pattern_rows.sum()), 1.0)
-    share, known = float(np.clip(total / 3, *_ROWS)) / total, not unseen_columns(design, model)
+    share, known = float(np.clip(total / 3, *_ROWS)) / total, not Compatibility(design, model).kept
     small, longer = _as_if_fitted_on(model, share), design.with_draws(DRAWS)
     cohorts = {
         site: _synthetic(longer, small, site, np.random.default_rng(at)) for at, site in enumerate(sites)
@@ -114,6 +110,22 @@ def _rehearsal(design: Design, model: Model, sites: tuple[str, ...]) -> Rehearsa
         known,
         cohorts,
     )
+
+
+def model_moments(terms: Compatibility, *, everyone: bool) -> Floats:
+    """Of the model's own rows, so many that their own chance hardly counts. The model keeps the last."""
+    model, design = terms.model, terms.design
+    key = design.spec, design.columns, terms.blanks_depend, everyone
+    if (kept := model.cache.get("moments")) is None or kept[0] != key:
+        columns = tuple(LocalColumn(name=c.name, labels=c.labels) for c in model.summary.columns)
+        nobody = MemoryTable(columns, Cells(np.zeros((0, len(columns))), np.zeros(0, np.uint64)))
+        proposals = Proposals(nobody, terms, SiteModel.bare(model, ""))
+        rows = min(_TIMES * model.summary.rows, _MOST_CELLS // len(columns))
+        values = proposals.synthetic(max(rows, SYNTHETIC_ROWS))
+        found = proposals.moments(values if everyone else values[:, design.in_subset(values)])
+        kept = model.cache["moments"] = key, found
+    moments: Floats = kept[1]
+    return moments
 
 
 def between(rehearsal: Rehearsal, position: Position) -> Floats:
@@ -166,8 +178,9 @@ def _as_if_fitted_on(model: Model, share: float) -> Model:
     within = model.within and Within(
         features=model.within.features, fit=model.within.fit, pairs=model.within.pairs * share
     )
-    fewer = {"observed": model.observed * share, "pattern_rows": model.pattern_rows * share, "within": within}
-    return Model(**{name: getattr(model, name) for name in Model.model_fields} | fewer)
+    return model.changed(
+        observed=model.observed * share, pattern_rows=model.pattern_rows * share, within=within
+    )
 
 
 def _whitened(design: Design, sites: tuple[str, ...], block: Block, weights: Floats) -> Coefficients:
@@ -208,10 +221,11 @@ def _synthetic(design: Design, model: Model, site: str, random: np.random.Genera
             for column, at in zip(design.columns, found, strict=True)
         ]
     )
-    for at in unseen_columns(design, model):
+    terms = Compatibility(design, model, private=True)
+    for at in terms.kept:
         values[at] = _stand_in(design.columns[at], rows, random)
     table, blank = MemoryTable(columns, Cells(np.ascontiguousarray(cells), keys)), np.isnan(values)
-    cohort = cohort_of(Proposals(table, Compatibility(design, model, private=True), own), values, blank)
+    cohort = cohort_of(Proposals(table, terms, own), values, blank)
     low, high = np.array([_usual_range(model, column) for column in design.columns]).T
     fills = [np.clip(each, *limits) for each, *limits in zip(cohort.fills, low, high, strict=True)]
     return replace(cohort, values=np.clip(cohort.values, low[:, None], high[:, None]), fills=fills)

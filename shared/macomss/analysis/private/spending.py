@@ -52,7 +52,9 @@ SCHEDULES = {
     ),
 }
 TABLE, SANDWICH, CURVES, DISPERSION = 0.07, 0.08, 0.08, 0.015
-BLANKS, MISSING, COVARIATES = 0.004, 0.008, 0.012  # for redraws
+BLANKS, MISSING, COVARIATES, SPREAD = 0.004, 0.01, 0.008, 0.005  # for redraws
+DECISIVE = 5.0  # times the last two, in the last step, where blanks follow the outcome
+OUTSIDE = 0.4  # of a further step's shares, for a step outside the subset
 
 
 @dataclass(frozen=True)

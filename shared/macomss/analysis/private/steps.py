@@ -1,6 +1,5 @@
 """One noisy Newton step: what is asked for, and what its answers say."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import Any, Self
@@ -69,10 +68,12 @@ class Answers:
 
 @dataclass(frozen=True)
 class Missing:
-    """The information that blanks take away."""
+    """What blanks do to a step, since the draws move with it. Arrays follow the roster."""
 
-    by_site: Mapping[str, Floats]
+    by_site: Floats  # the information that they take away
     noise: float  # in one site's entries
+    pulls: Floats  # on each site's score, by the step of the covariates' distribution
+    added: Floats  # to the covariance of the slopes' score, by the noise in that step
 
 
 @dataclass(frozen=True)
@@ -90,11 +91,23 @@ class Position:
 
     blanks: Floats | float = field(default=0.0, kw_only=True)  # the share of the rows, for each term
 
+    @property
+    def _places(self) -> list[int]:
+        return [self.roster.index(site) for site in self.coefficients.sites]
+
+    @property
+    def by_site(self) -> Floats:
+        """The roster × an intercept and the slopes."""
+        count = self.coefficients.intercepts
+        found = np.tile(np.append(self.values[0], self.values[count:]), (len(self.roster), 1))
+        found[self._places, 0] = self.values[:count]
+        return found
+
     def observed(self, information: Floats) -> Floats:
         """The study's information, less what the blanks take from it."""
         if self.missing is None:
             return information
-        own = [(each[0], each) for each in map(self.missing.by_site.__getitem__, self.coefficients.sites)]
+        own = [(each[0], each) for each in self.missing.by_site[self._places]]
         sizes, axes = np.linalg.eigh(information)
         root, count = np.sqrt(np.outer(sizes, sizes)), self.coefficients.intercepts
         # A blank usually takes most of what its term says beyond the others, and a little from all of them.
@@ -119,12 +132,11 @@ class Position:
 
     def _parameters(self) -> dict[str, Any]:
         coefficients, count = self.coefficients, self.coefficients.intercepts
-        own = dict(zip(coefficients.sites, np.resize(self.values[:count], len(self.roster)), strict=False))
         return {
             "centre": coefficients.centre,
             "whitening": coefficients.whitening,
             "cut": self.cut,
-            "intercepts": np.array([own.get(site, self.values[0]) for site in self.roster]),
+            "intercepts": self.by_site[:, 0].copy(),
             "slopes": self.values[count:],
         }
 
@@ -147,8 +159,11 @@ class Position:
 
     def read(self, replies: Replies) -> Answers:
         sites, score, information = self.coefficients.sites, replies["score"], replies["information"]
-        own = list(zip(score.of(sites), matrices(information, sites), strict=True))
-        return Answers(own, score.sd, information.sd, np.zeros((len(self.coefficients.centre),) * 2))
+        scores, added = score.of(sites), np.zeros((len(self.coefficients.centre),) * 2)
+        if self.missing and score.question.part == "draws":
+            scores, added = scores + self.missing.pulls[self._places], self.missing.added
+        own = list(zip(scores, matrices(information, sites), strict=True))
+        return Answers(own, score.sd, information.sd, added)
 
     def residuals(self, replies: Replies) -> tuple[float, float]:
         """Their variance, which noise may not bring near 0, and how many scores were evidently shortened."""

@@ -46,8 +46,6 @@ def _about_draws(terms: Compatibility, filled: set[int]) -> Iterator[Notice]:
         yield notice("interactions-shrunk", terms=curved)
     if terms.blanks_depend:
         yield notice("blanks-follow-outcome")
-    if terms.private and (unsure := sorted(filled & design.subset_columns)):
-        yield notice("subset-drawn-privately", [design.columns[at].name for at in unsure])
     if terms.kept:
         yield notice("outcome-kept", [design.columns[at].name for at in terms.kept])
     entered = [design.columns[at].name for at in sorted({at for term in design.terms for at in term.columns})]

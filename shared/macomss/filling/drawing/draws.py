@@ -1,5 +1,6 @@
 """A site's multiple imputations, from the shared model and from what the site knows itself."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -23,7 +24,13 @@ from macomss.numerics.kernels.hashing import uniforms
 
 class Draws:
     def __init__(
-        self, local: SiteModel, targets: Targets, margins: list[Margin | None], pattern: int, matched: bool
+        self,
+        local: SiteModel,
+        targets: Targets,
+        margins: list[Margin | None],
+        pattern: int,
+        matched: bool,
+        wide: Collection[str] = (),
     ) -> None:
         model, names = local.model, [column.name for column in targets.columns]
         fallbacks = {fallback.column.name: fallback for fallback in local.fallbacks}
@@ -46,7 +53,7 @@ class Draws:
         own = np.array([bool(margin and margin.own) for margin in margins])
         columns = [LocalColumn(name=column.name, labels=column.labels) for column in targets.columns]
         support = Support.of(self._found, cells, [margin.gains if margin else None for margin in margins])
-        self._own = SiteContext(local.site, columns, targets.own, support, own, 0)
+        self._own = SiteContext(local.site, columns, targets.own, support, own, 0, wide=wide)
         self._shared = replace(self._own, pattern=pattern, intercepts=local.intercepts, level=local.level)
         self._local, self._names, self._own_enough = local, names, np.flatnonzero(own & (cells >= ENOUGH))
         self._matched = matched

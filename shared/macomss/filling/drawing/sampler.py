@@ -8,7 +8,7 @@ where T(v) are the column's features at v.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +18,7 @@ from macomss.columns.names import match
 from macomss.columns.placement import Placement
 from macomss.columns.table import LocalColumn, text_key
 from macomss.filling.drawing.support import Support, raked, tilted
+from macomss.filling.drawing.widening import widened
 from macomss.model.model import Model
 from macomss.model.within import Features
 from macomss.numerics.arrays import Bools, Floats, Ints, Keys
@@ -37,6 +38,7 @@ class SiteContext:
     pattern: int
     intercepts: Floats | None = None  # by place
     level: Floats | None = None  # by feature: the site's means less the study's, and the precision of each
+    wide: Collection[str] = ()  # the columns that are drawn by `widening`
 
 
 class Sampler(ABC):
@@ -51,6 +53,8 @@ class Sampler(ABC):
         # From here on, columns are in the model's order, so that a table's own order cannot matter.
         found = match(layout.names, [column.name for column in context.columns])
         self._targets = np.array([at or 0 for at in found], np.int64)
+        wide = match(list(context.wide), layout.names)
+        self._wide = {at: name for at, name in zip(wide, context.wide, strict=True) if at is not None}
         self._owner, support = layout.owner[features.places], context.support
         self._sizes = np.maximum(support.sizes[self._targets], 1)
         self._known = np.array([at is not None for at in found]) & (support.sizes[self._targets] > 0)
@@ -101,6 +105,8 @@ class Sampler(ABC):
         """Fill the blanks of the completed table's columns, in place, as far as the model knows them."""
         z, seen = self._encoding.encode(self._placement.numbers(table[:, : self._own]))
         shares = uniforms(keys, np.uint64(self._salt), len(self._targets))
+        for at, name in self._wide.items():
+            shares[:, at] = widened(keys, name)[0]
         picks = np.full(shares.shape, -1, np.int64)
         self._pick(z, seen, keys, shares, picks)
         known = np.flatnonzero(self._known)

@@ -5,10 +5,11 @@ from typing import Annotated, ClassVar
 from pydantic import Field
 
 from macomss.options import added
+from macomss.statistics.private.covariates import NoisyCovariates
 from macomss.statistics.private.life_table import NoisyLifeTable
 from macomss.statistics.private.outcomes import NoisyOutcomes
 from macomss.statistics.private.rates import NoisyRates
-from macomss.statistics.private.redraws import NoisyBlanks, NoisyCovariates, NoisyMissing, Redraw
+from macomss.statistics.private.redraws import NoisyBlanks, NoisyMissing, Redraw
 from macomss.statistics.private.regression import NoisyCharacteristics, NoisyScores
 from macomss.statistics.regression.question import RegressionRequest
 

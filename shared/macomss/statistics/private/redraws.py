@@ -3,69 +3,66 @@
 A row's redraws depend on that patient, the shared model and the request alone, so every bound holds as it is.
 """
 
-from collections.abc import Iterator
 from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
 
-from macomss.errors import FormatError
-from macomss.formulas.design import Design
-from macomss.numerics.arrays import Floats, Ints
+from macomss.formulas.design import Block, Design
+from macomss.numerics.arrays import Bools, Floats
 from macomss.numerics.records import Matrix, Vector
 from macomss.numerics.symmetric import packed_size
 from macomss.options import MAX_COLUMNS, Frozen
 from macomss.statistics.private.bounds import sum_rows, sum_squares
-from macomss.statistics.private.by_patient import Part, among_chosen
+from macomss.statistics.private.by_patient import among_chosen
+from macomss.statistics.private.covariates import moments_of
 from macomss.statistics.private.rates import NoisyRates
 from macomss.statistics.private.regression import NoisyRegressionQuestion, NoisyScores
 from macomss.statistics.regression.cohort import Cohort
 from macomss.statistics.regression.redrawing.candidates import Candidates
-from macomss.statistics.regression.request import MISFIT
 
 _FURTHEST = 4.0  # standard deviations of the outcome
+SQUARE = 0.3  # which gives its sum about the noise of the moments'
 
 Step = Annotated[NoisyScores | NoisyRates, Field(discriminator="statistic")]
 
 
 class Redraw(Frozen):
     step: Step = Field(description="Whose coefficients give the likelihood. It is not answered.")
+    outside: Step | None = Field(description="The same for rows outside the subset.")
     blanks_depend: bool
-    tilts: Matrix | None = Field(description="For each site, a flat matrix. See `redrawing/tilt.py`.")
+    tilts: Matrix | None = Field(description="For each site. See `redrawing/tilt.py`.")
 
     def fits(self, cohort: Cohort, sites: int) -> bool:
-        if cohort.proposer is None or not self.step.fits(cohort.design, sites):
+        steps = filter(None, (self.step, self.outside))
+        if cohort.proposer is None or not all(step.fits(cohort.design, sites) for step in steps):
             return False
-        width = len(cohort.proposer.covariates(cohort.values[:, :0]))
-        return self.tilts is None or self.tilts.shape == (sites, width**2)
+        width = len(cohort.proposer.moments(cohort.values[:, :0]))
+        return self.tilts is None or self.tilts.shape == (sites, width)
 
     def of(self, candidates: Candidates, site: int) -> Cohort:
-        family, step = candidates.cohort.design.spec.family, self.step
-        tilt = None if self.tilts is None else self.tilts[site].reshape(round(self.tilts.shape[1] ** 0.5), -1)
-        return candidates.redrawn(lambda block, _: step.likelihoods(family, block, site), tilt=tilt)
+        family, tilts = candidates.cohort.design.spec.family, self.tilts
+
+        def likelihood(block: Block, outside: Bools) -> Floats:
+            found = self.step.likelihoods(family, block, site)
+            if outside.any():
+                found[outside] = (
+                    self.outside.likelihoods(family, block.at(outside), site) if self.outside else np.nan
+                )
+            return found
+
+        return candidates.redrawn(likelihood, tilt=None if tilts is None else tilts[site])
 
 
-class _WithOutcome(NoisyRegressionQuestion):
-    """Of the rows that have the formula's columns, in the subset or not."""
+class NoisyBlanks(NoisyRegressionQuestion):
+    """Whether blanks follow the outcome y: the sums of 1, b, y and b·y, where b is ±1 for a blank or none.
 
-    centre: float
-    scale: float = Field(gt=0)
-
-    def _rows(self, cohort: Cohort, *, drawn: bool) -> Iterator[tuple[Floats, Floats, Ints]]:
-        """Values, standardised outcomes and places: of the complete rows, then of the others' first draw."""
-        parts = [(cohort.values[:, cohort.complete], cohort.complete)]
-        for values, rows in (
-            [*parts, (cohort.filled(0, shifted=False), cohort.incomplete)] if drawn else parts
-        ):
-            block = cohort.design.without_subset().block(values, cohort.blank[:, rows], np.arange(len(rows)))
-            outcome = np.clip((block.y - self.centre) / self.scale, -_FURTHEST, _FURTHEST)
-            yield values[:, block.rows], outcome, rows[block.rows]
-
-
-class NoisyBlanks(_WithOutcome):
-    """Whether blanks follow the outcome y: the sums of 1, b, y and b·y, where b is ±1 for a blank or none."""
+    It is of the rows that have the formula's columns, in the subset or not.
+    """
 
     statistic: Literal["noisy blanks"] = "noisy blanks"
+    centre: float
+    scale: float = Field(gt=0)
     absent: Vector = Field(description="For each site, how many columns it lacks. Those are not counted.")
 
     @property
@@ -76,47 +73,28 @@ class NoisyBlanks(_WithOutcome):
         return len(self.absent) == sites
 
     def add_up(self, cohort: Cohort, site: int, weights: Floats) -> Floats:
-        total = np.zeros(self.size)
-        for _, outcome, rows in self._rows(cohort, drawn=True):
-            blank = np.where(cohort.blank[:, rows].sum(axis=0) > self.absent[site], 1.0, -1.0)
-            parts = np.column_stack([np.ones(len(rows)), blank, outcome, blank * outcome])
-            total += sum_rows(parts, weights[rows], self.bound)
-        return total
-
-
-class NoisyCovariates(_WithOutcome):
-    """The sum of squares of 1, the covariates on the shared model's scale, and the outcome."""
-
-    statistic: Literal["noisy covariates"] = "noisy covariates"
-    part: Part
-    width: int = Field(ge=2, le=2 * MAX_COLUMNS)
-
-    @property
-    def size(self) -> int:
-        return packed_size(self.width)
-
-    def fits(self, design: Design, sites: int) -> bool:
-        return True  # its width is the model's affair
-
-    def add_up(self, cohort: Cohort, site: int, weights: Floats) -> Floats:
-        total, proposer = np.zeros(self.size), cohort.proposer
-        if proposer is None or len(proposer.covariates(cohort.values[:, :0])) + 1 != self.width:
-            raise FormatError(MISFIT)
-        for values, outcome, rows in self._rows(cohort, drawn=self.part == "draws"):
-            parts = np.vstack([proposer.covariates(values), outcome])
-            total += sum_squares(parts.T, weights[rows], self.bound)
-        return total
+        values = cohort.values.copy()
+        values[:, cohort.incomplete] = cohort.filled(0, shifted=False)
+        block = cohort.design.without_subset().block(values, cohort.blank, np.arange(len(cohort.keys)))
+        outcome = np.clip((block.y - self.centre) / self.scale, -_FURTHEST, _FURTHEST)
+        blank = np.where(cohort.blank[:, block.rows].sum(axis=0) > self.absent[site], 1.0, -1.0)
+        parts = np.column_stack([np.ones(len(blank)), blank, outcome, blank * outcome])
+        return sum_rows(parts, weights[block.rows], self.bound)
 
 
 class NoisyMissing(NoisyRegressionQuestion):
-    """The information that blanks take: how each row's score varies over its draws (Louis, 1982)."""
+    """The information that blanks take: how much varies over a row's draws (Louis, 1982).
+
+    That is of its score, its covariates' `moments`, and a linear model's squared residual times `SQUARE`.
+    """
 
     statistic: Literal["noisy missing information"] = "noisy missing information"
     step: Step
+    width: int = Field(ge=0, le=3 * MAX_COLUMNS, description="Of the moments.")
 
     @property
     def size(self) -> int:
-        return packed_size(len(self.step.slopes) + 1)
+        return packed_size(len(self.step.slopes) + 2 + self.width)
 
     def fits(self, design: Design, sites: int) -> bool:
         return self.step.fits(design, sites)
@@ -128,7 +106,9 @@ class NoisyMissing(NoisyRegressionQuestion):
             block, found = cohort.drawn_block(draw), np.zeros((len(rows), len(self.step.slopes) + 1))
             own = self.step.weighted_scores(family, block, site)
             found[np.searchsorted(rows, block.rows)] = np.where(np.isfinite(own).all(axis=0), own, 0.0).T
-            return found
+            square = SQUARE * np.minimum(np.abs(found[:, 0]), _FURTHEST) ** 2 * (family == "linear")
+            others = moments_of(cohort, cohort.filled(draw, shifted=False), self.width)
+            return np.column_stack([found, others.T, square])
 
         # Half the squared difference of two draws has the variance as its mean, and needs no second pass.
         total, before, own = (

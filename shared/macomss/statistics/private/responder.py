@@ -17,6 +17,7 @@ from macomss.statistics.private.analysis_request import NoisyRegressionStatistic
 from macomss.statistics.private.noise import add_noise, metered, noise_sd
 from macomss.statistics.private.patients import NOBODY, Patients
 from macomss.statistics.private.question import LocalSum, Place
+from macomss.statistics.private.regression import NoisyStep
 from macomss.statistics.private.request import NoisyStatistic, PrivateRequest
 from macomss.statistics.question import total_name
 from macomss.statistics.regression.cohort import Cohort
@@ -108,7 +109,8 @@ class PrivateAnalysisResponder:
             if not question.fits(self._cohort.design, len(request.sites)):
                 raise FormatError(MISFIT)
             with serial_blas, np.errstate(all="ignore"):
-                noisy = self._answer(question, cohort, site)
+                outside = isinstance(question, NoisyStep) and question.outside
+                noisy = self._answer(question, cohort.outside if outside else cohort, site)
             share[total_name(index, question.statistic, f"sums of {self._site}")] = noisy
         return share
 
@@ -116,7 +118,8 @@ class PrivateAnalysisResponder:
         if anew not in self._made:
             cohort, proposer = self._cohort, self._cohort.proposer
             self._made[anew] = Candidates(
-                proposer.where_blanks_depend(cohort) if anew and proposer else cohort
+                proposer.where_blanks_depend(cohort) if anew and proposer else cohort,
+                everyone=bool(cohort.design.spec.subset),
             )
         return self._made[anew]
 

@@ -19,16 +19,19 @@ class Proposer(Protocol):
 
     @property
     def uninformed(self) -> Floats | None:
-        """If it has not seen the outcome: the `covariates` of rows that are all its own."""
+        """If it has not seen the outcome: the `moments` of rows that are all its own."""
 
     def fills(self, blank: Bools, numbers: range) -> list[Floats]:
         """More draws of these cells."""
 
+    def wide_fills(self, blank: Bools, numbers: range) -> tuple[list[Floats], list[Floats]]:
+        """Draws that reach further into the tails, and for each cell a weight that undoes that."""
+
     def where_blanks_depend(self, cohort: "Cohort") -> "Cohort":
         """The cohort drawn anew, for a private analysis which has found that blanks follow the outcome."""
 
-    def covariates(self, values: Floats) -> Floats:
-        """A row of ones, then the formula's covariates on a scale where it has them standard normal."""
+    def moments(self, values: Floats) -> Floats:
+        """Of the formula's covariates, where it has them standard normal. See `redrawing/tilt.py`."""
 
     def ordinary(self, values: Floats) -> Bools:
         """The rows whose numbers it takes as they are, without clipping or ignoring any."""
@@ -36,8 +39,8 @@ class Proposer(Protocol):
     def features(self, values: Floats) -> Floats:
         """The forms in which it has the columns, where the formula has them in others."""
 
-    def evidence(self, values: Floats, outside: Bools) -> Floats:
-        """Its log-likelihood of each row's outcome, or 0 if a request has to say what that is."""
+    def evidence(self, values: Floats, outside: Bools) -> Floats | None:
+        """Its log-likelihood of each row's outcome, if it has a normal model."""
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,11 @@ class Cohort:
     @cached_property
     def complete(self) -> Ints:
         return np.flatnonzero(~self.blank.any(axis=0))
+
+    @cached_property
+    def outside(self) -> "Cohort":
+        """For the rows outside the subset."""
+        return replace(self, design=self.design.outside_subset())
 
     @property
     def draws(self) -> int:

@@ -37,7 +37,8 @@ class ExpectedScores(RegressionQuestion):
             if self.fit.intercepts > 1
             else {"intercept": Total(shape, sites)}
         )
-        return own | {"declined": Total((1,), sites), "slopes": Total((rest, 1 + 2 * rest), sites)}
+        flags = {name: Total((1,), sites) for name in ("declined", "unsuited")}
+        return own | flags | {"slopes": Total((rest, 1 + 2 * rest), sites)}
 
     def answer(self, rows: CheckedRows, sites: Sites) -> Sums:
         share = self.zeros(rows, sites)
@@ -45,11 +46,14 @@ class ExpectedScores(RegressionQuestion):
         with np.errstate(all="ignore"):
             term = rows.redrawer.isolating_term(model) if rows.guarded else None
             rows.note_declined([] if term is None else [term])
-            sums = rows.redrawer.sums(model, weighed=self.weighed) if term is None else None
+            sums, unsuited = (
+                rows.redrawer.sums(model, weighed=self.weighed) if term is None else (None, False)
+            )
         if sums is None or not can_be_sent(sums):
             return share | {"declined": np.ones(1)}
         slopes = np.arange(len(sums)) % self._width > 0
         share[f"intercept of {rows.site}" if self.fit.intercepts > 1 else "intercept"] = sums[~slopes]
+        share["unsuited"] = np.full(1, float(unsuited))
         return share | {"slopes": sums[slopes][:, np.concatenate([[True], slopes, slopes])]}
 
     def read(self, totals: Sums, sites: Sites) -> tuple[Floats, Floats, Floats]:

@@ -13,10 +13,11 @@ from macomss.statistics.regression.disclosure import ROWS_PER_TERM, isolating_te
 from macomss.statistics.regression.redrawing.baseline import Baseline
 from macomss.statistics.regression.redrawing.candidates import Candidates, modelled
 from macomss.statistics.regression.redrawing.outcome_model import OutcomeModel
-from macomss.statistics.regression.redrawing.tilt import tilt_of
+from macomss.statistics.regression.redrawing.tilt import improved
 
 _BASELINE_STEPS = 2  # the hazard and the weights depend on each other, but only weakly
 _TILT_STEPS = 6
+_FAR = 2.0  # of the site's standard errors
 _PIECE = 8192  # rows
 
 
@@ -41,9 +42,10 @@ class Redrawer:
             (block.at(complete), outside[complete]),
         )
         assert cohort.proposer is not None
-        self._covariates = cohort.proposer.covariates(values[:, self._complete[0].rows])
         # A subset's rows would have the model's moments only with the others.
         self._base = cohort.proposer.uninformed if self._everyone or not design.spec.subset else None
+        if self._base is not None:
+            self._moments = cohort.proposer.moments(values[:, self._complete[0].rows]).sum(axis=1)
         self._made: tuple[bytes, Candidates] | None = None
 
     def isolating_term(self, model: OutcomeModel) -> int | None:
@@ -60,29 +62,35 @@ class Redrawer:
                 return min(term, len(model.design.terms) - 1)
         return None
 
-    def sums(self, model: OutcomeModel, *, weighed: bool) -> Floats:
+    def sums(self, model: OutcomeModel, *, weighed: bool) -> tuple[Floats, bool]:
         """The expected score, beside the information of complete rows and the part that blanks take from it
-        (Louis, 1982). Unless `weighed`, of the plain draws."""
+        (Louis, 1982). Unless `weighed`, of the plain draws.
+
+        The flag says that a row suits none of its candidates, and so pulls the estimate far.
+        """
         model, tilt = self._adapted(model) if weighed else (self._with_baseline(model), None)
         size = model.values.size
         score, complete, missing = np.zeros(size), np.zeros((size, size)), np.zeros((size, size))
+        by_row = [np.zeros((size, 0))]
         for block, outside, weights in [(*self._complete, None)] if weighed else self._plain_draws():
             for start in range(0, len(outside), _PIECE):
                 at = slice(start, start + _PIECE)
                 own = np.ones(len(outside[at])) if weights is None else weights[at]
                 score += _scores(model, block.at(at), outside[at], own, complete) @ own
-        for pool, enough, ratios in self._candidates(model).weighed(model, tilt) if weighed else ():
-            weights = ratios * (enough / len(ratios))
+        for pool, ratios in self._candidates(model).weighed(model, tilt) if weighed else ():
+            weights = ratios / len(ratios)
             flat = weights.ravel()[pool.places]
             scores = _scores(model, pool.block, pool.outside, flat, complete)
             means = np.einsum("ikj,kj->ij", pool.spread(scores), weights)
             score += means.sum(axis=1)
+            by_row.append(means)
             missing += (scores * flat) @ scores.T - means @ means.T
+        pulled = model.design.spec.family == "linear" and _pulls_far(np.hstack(by_row), complete)
         if model.baseline:
             whole, observed = (_profiled(each, len(model.values)) for each in (complete, complete - missing))
             complete, missing = whole, whole - observed
             score[:: model.values.shape[1]] = 0.0
-        return np.column_stack([score, complete, missing])
+        return np.column_stack([score, complete, missing]), pulled
 
     def redrawn(self, central: OutcomeModel, *by_draw: OutcomeModel) -> Cohort:
         central, tilt = self._adapted(central)
@@ -113,35 +121,35 @@ class Redrawer:
             return model
         block, outside = self._plain
         baseline = Baseline(block, len(model.design.strata) * len(model.values))
-        baseline.add(
-            block, model.groups(block, outside), np.ones(len(outside)), model.predictor(block, outside)
-        )
+        _add_to_baseline(model := replace(model, baseline=baseline), block, outside, np.ones(len(outside)))
         baseline.update()
-        return replace(model, baseline=baseline)
+        return model
 
     def _adapted(self, model: OutcomeModel) -> tuple[OutcomeModel, Floats | None]:
         """With what the site fits itself: Cox's baseline, and the tilt of a model that lacks the outcome."""
         model, tilt, base = self._with_baseline(model), None, self._base
         for _ in range(_BASELINE_STEPS * bool(model.baseline) if base is None else _TILT_STEPS):
-            squares = np.zeros((len(self._covariates),) * 2)
-            for block, outside, weights, covariates in self._weighted(model, tilt):
+            sums, rows = np.zeros(1), float(len(self._complete[1]))
+            if model.baseline:
+                _add_to_baseline(model, *self._complete, np.ones(len(self._complete[1])))
+            for pool, ratios in self._candidates(model).weighed(model, tilt):
+                weights = (ratios / len(ratios)).ravel()[pool.places]
                 if model.baseline:
-                    model.baseline.add(
-                        block, model.groups(block, outside), weights, model.predictor(block, outside)
-                    )
-                squares += (covariates * weights) @ covariates.T
+                    _add_to_baseline(model, pool.block, pool.outside, weights)
+                if base is not None:
+                    sums, rows = sums + pool.moments @ weights, rows + weights.sum()
             if model.baseline:
                 model.baseline.update()
-            tilt = None if base is None else tilt_of(base, squares)
+            if base is not None:
+                tilt = improved(
+                    np.zeros(len(base)) if tilt is None else tilt, base, self._moments + sums, rows
+                )
         return model, tilt
 
-    def _weighted(
-        self, model: OutcomeModel, tilt: Floats | None
-    ) -> Iterator[tuple[Block, Bools, Floats, Floats]]:
-        yield *self._complete, np.ones(len(self._complete[1])), self._covariates
-        for pool, enough, ratios in self._candidates(model).weighed(model, tilt):
-            weights = (ratios * (enough / len(ratios))).ravel()[pool.places]
-            yield pool.block, pool.outside, weights, pool.covariates
+
+def _add_to_baseline(model: OutcomeModel, block: Block, outside: Bools, weights: Floats) -> None:
+    assert model.baseline
+    model.baseline.add(block, model.groups(block, outside), weights, model.predictor(block, outside))
 
 
 def _scores(
@@ -160,6 +168,11 @@ def _scores(
         information[at, at] += (z * (variance * weights * here)) @ z.T
         information[at.stop, at.stop] += 2 * (weights @ here) * (model.design.spec.family == "linear")
     return scores
+
+
+def _pulls_far(scores: Floats, information: Floats) -> bool:
+    inverse = np.linalg.pinv(np.nan_to_num(information, posinf=0.0, neginf=0.0), hermitian=True)
+    return bool((np.einsum("ij,ij->j", scores, inverse @ scores) > _FAR**2).any())
 
 
 def _profiled(information: Floats, sides: int) -> Floats:
