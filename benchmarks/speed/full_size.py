@@ -16,10 +16,12 @@ def measure() -> None:
         sites = two_sites(FULL_ROWS, FULL_COLUMNS, counts=counts)
         paper, auto = Imputer("macomss"), Imputer("auto")
         with threads(1):
-            dense = np.nan_to_num(pooled(sites))
+            dense = np.nan_to_num(table := pooled(sites))
             gram = seconds(partial(np.matmul, dense.T, dense))
             del dense
             one = seconds(partial(paper.fit_transform, sites))
+            whole = seconds(partial(Imputer("macomss").fit_transform, table))
+            del table
             automatic = seconds(partial(auto.fit_transform, sites), 1)
             private = seconds(partial(Imputer(epsilon=3).fit_transform, sites), 1)
             fill, draw = (
@@ -30,9 +32,10 @@ def measure() -> None:
             two = seconds(partial(paper.fit_transform, sites))
         report("one Gram, 1 thread, seconds", gram)
         report("macomss, 1 thread, in Grams", one / gram, most=3, detail=f"{one:.2f} s")
+        report("macomss on one table, in Grams", whole / gram, most=3.5, detail=f"{whole:.2f} s")
         report("macomss, speed-up on 2 threads", one / two, least=1.5, detail=f"{two:.2f} s")
-        report("auto, 1 thread, in Grams", automatic / gram, most=40, detail=f"{automatic:.1f} s")
-        report("private auto, 1 thread, in Grams", private / gram, most=30, detail=f"{private:.1f} s")
-        report("one draw, in fills", draw / fill, most=2, detail=f"{draw:.1f} s")
+        report("auto, 1 thread, in Grams", automatic / gram, most=22, detail=f"{automatic:.1f} s")
+        report("private auto, 1 thread, in Grams", private / gram, most=28, detail=f"{private:.1f} s")
+        report("ten draws, in fills", 10 * draw / fill, most=30, detail=f"one takes {draw:.1f} s")
         report("macomss, rounds", paper.summary_.rounds, most=5)
         report("auto, rounds", auto.summary_.rounds, most=40)

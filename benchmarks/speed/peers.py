@@ -34,7 +34,7 @@ def measure(cases: Path) -> None:
         print(f"{case.name}, {len(table):,} × {table.shape[1]}; fit and fill on 1 thread")
         clipped = table.clip(table.quantile(0.005), table.quantile(0.995), axis=1)
         peers: list[tuple[str, Callable[[], object], float | None]] = [
-            ("IterativeImputer", partial(IterativeImputer(random_state=0).fit_transform, clipped), 2),
+            ("IterativeImputer", partial(IterativeImputer(random_state=0).fit_transform, clipped), 2.5),
             ("miceforest", partial(_miceforest, clipped), 20),
         ]
         if len(table) <= _KNN_ROWS:
@@ -43,5 +43,5 @@ def measure(cases: Path) -> None:
             ours = seconds(partial(Imputer(fill="expected").fit_transform, sites))
             report("auto, seconds", ours)
             for name, work, least in peers:
-                theirs = seconds(work, 3 if least == 2 else 1)
+                theirs = seconds(work, 3 if name == "IterativeImputer" else 1)
                 report(f"speed-up over {name}", theirs / ours, least=least, detail=f"{theirs:.1f} s")

@@ -1,9 +1,13 @@
 """What a model gives back for a chunk of rows."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
 
 from macomss.columns.summary import Column
-from macomss.numerics.arrays import Floats
+from macomss.numerics.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -26,3 +30,17 @@ class Fills:
     se: Floats | None = None
     lower: Floats | None = None
     upper: Floats | None = None
+
+
+def joined_fills(
+    chunks: Iterable[tuple[slice | Ints | Bools, Fills]], rows: int, order: Literal["C", "F"]
+) -> Fills:
+    """Each chunk comes with its rows."""
+    arrays: dict[str, Floats] = {}
+    for where, chunk in chunks:
+        for name, array in vars(chunk).items():
+            if array is not None:
+                if name not in arrays:
+                    arrays[name] = np.empty((rows, array.shape[1]), order=order)
+                arrays[name][where] = array
+    return Fills(**arrays)

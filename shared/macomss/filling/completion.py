@@ -1,13 +1,13 @@
 """From a site's rows to its completed rows. Files, frames and HTTP bodies all come through here."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Literal, Self
 
 import numpy as np
 import polars as pl
 
-from macomss.columns.fills import Fills
+from macomss.columns.fills import Fills, joined_fills
 from macomss.columns.schema import Schema
 from macomss.columns.table import Cells, chunk_rows, content_keys, spans
 from macomss.columns.visits import MemoryHistories
@@ -21,7 +21,7 @@ from macomss.frames.outputs.columns import output_columns
 from macomss.frames.outputs.plain import plainly
 from macomss.frames.outputs.rows import OutputRows
 from macomss.notices import Notice
-from macomss.numerics.arrays import Floats, Ints
+from macomss.numerics.arrays import Floats
 from macomss.numerics.kernels.scaling import keep_observed
 from macomss.numerics.parallel import ordered_map
 from macomss.options import FillOptions
@@ -156,26 +156,17 @@ class CompletedRows:
         return self._fills
 
     def _by_chunk(self, work: Callable[[Cells], Fills]) -> Fills:
+        """In column order, since that is how a table is put together."""
         whole, size = self._cells, chunk_rows(self._values.shape[1])
         if whole.visits:
             made = MemoryHistories(whole).map(
                 lambda own: (own.visits.rows if own.visits else slice(None), work(own))
             )
-            return _joined(made, len(whole.keys))
+            return joined_fills(made, len(whole.keys), "F")
         parts = [slice(row, row + size) for row in range(0, max(len(whole.keys), 1), size)]
-        return _joined(((at, work(Cells(whole.values[at], whole.keys[at]))) for at in parts), len(whole.keys))
-
-
-def _joined(chunks: Iterable[tuple[slice | Ints, Fills]], rows: int) -> Fills:
-    """In column order, since that is how a table is put together."""
-    arrays: dict[str, Floats] = {}
-    for where, chunk in chunks:
-        for name, array in vars(chunk).items():
-            if array is not None:
-                if name not in arrays:
-                    arrays[name] = np.empty((rows, array.shape[1]), order="F")
-                arrays[name][where] = array
-    return Fills(**arrays)
+        return joined_fills(
+            ((at, work(Cells(whole.values[at], whole.keys[at]))) for at in parts), len(whole.keys), "F"
+        )
 
 
 def complete_array(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from macomss.columns.fills import Fills
+from macomss.columns.fills import Fills, joined_fills
 from macomss.columns.names import match
 from macomss.columns.summary import Column
 from macomss.columns.table import LocalColumn, Visits
@@ -14,15 +14,12 @@ from macomss.errors import InputError
 from macomss.filling.estimates import Estimator
 from macomss.filling.site_model import SiteModel
 from macomss.filling.trajectories.estimates import TrajectoryEstimator
-from macomss.numerics.arrays import Bools, Floats, Ints
-
-_ALL = slice(None)
+from macomss.numerics.arrays import Bools, Floats
 
 
 class _Override(NamedTuple):
     estimate: Callable[[Floats, float | None, bool], Fills]
     weights: Floats  # for each wanted column, the share of the result that this estimate makes up
-    reads: Bools | None = None  # if set, it applies only to rows that are blank in all other columns
 
 
 class SiteEstimator:
@@ -40,6 +37,7 @@ class SiteEstimator:
         if not len(self.shared.placement.places):
             raise InputError("The table has none of the model's columns. Columns are matched by name.")
         self._overrides = [each for each in _overrides(local, columns, wanted) if each.weights.any()]
+        self._parts = list(_parts(local, columns, wanted))
         source = local.over_time
         self._courses = source and TrajectoryEstimator(source, columns, wanted, past_only=past_only)
         if self._courses and local.model.trajectories:
@@ -52,16 +50,27 @@ class SiteEstimator:
     def estimate(
         self, values: Floats, level: float | None, denoise: bool, visits: Visits | None = None
     ) -> Fills:
-        fills = self.shared.estimate(values, level, denoise)
-        for estimate, weights, reads in self._overrides:
-            rows = _ALL if reads is None else np.flatnonzero(np.isnan(values[:, ~reads]).all(axis=1))
-            if len(given := values if reads is None else values[rows][:, reads]):
-                _mix(fills, estimate(given, level, denoise), weights, rows)
+        fills = self._by_part(values, level, denoise)
+        for estimate, weights in self._overrides:
+            _mix(fills, estimate(values, level, denoise), weights)
         if self._courses and visits:
             _mix(fills, self._courses.over_time(values, visits, level), self._courses.weights)
             if self._through_own.any():
                 self._fill_absent(fills, values)
         return fills
+
+    def _by_part(self, values: Floats, level: float | None, denoise: bool) -> Fills:
+        """A row is of the first part that has all of its values."""
+        left, found = np.ones(len(values), np.bool_), []
+        for estimator, reads in self._parts:
+            if (rows := left & (np.isnan(values) | reads).all(axis=1)).any():
+                found.append(
+                    (rows, estimator.estimate(np.compress(reads, values[rows], axis=1), level, denoise))
+                )
+                left &= ~rows
+        if left.any() or not found:
+            found.append((left, self.shared.estimate(values[left] if found else values, level, denoise)))
+        return found[0][1] if len(found) == 1 else joined_fills(found, len(values), "C")
 
     def _fill_absent(self, fills: Fills, values: Floats) -> None:
         """From each row as its patient's history completes it. The intervals keep the width that they had."""
@@ -74,14 +83,12 @@ class SiteEstimator:
         fills.values[:, at] = better
 
 
-def _mix(fills: Fills, better: Fills, weights: Floats, rows: slice | Ints = _ALL) -> None:
-    at = np.flatnonzero(weights)
+def _mix(fills: Fills, better: Fills, weights: Floats) -> None:
+    weight = weights[at := np.flatnonzero(weights)]
     for name, array in vars(fills).items():
         if array is not None:
-            part, weight = array[rows], weights[at]
-            rest = (1 - weight) * np.where(weight < 1, part[:, at], 0.0)  # which may be NaN
-            part[:, at] = weight * getattr(better, name)[:, at] + rest
-            array[rows] = part
+            rest = (1 - weight) * np.where(weight < 1, np.take(array, at, axis=1), 0.0)  # which may be NaN
+            array[:, at] = weight * np.take(getattr(better, name), at, axis=1) + rest
 
 
 def unknown_to_study(local: SiteModel, wanted: Sequence[Column]) -> list[int]:
@@ -90,17 +97,24 @@ def unknown_to_study(local: SiteModel, wanted: Sequence[Column]) -> list[int]:
     return [at for at, column in enumerate(wanted) if column.name in names]
 
 
-def _overrides(
+def _parts(
     local: SiteModel, columns: Sequence[LocalColumn], wanted: Sequence[Column]
-) -> Iterator[_Override]:
-    """Each overrules those before it."""
-    layout, names = local.model.layout, [column.name for column in wanted]
-    for part in reversed(local.parts):
+) -> Iterator[tuple[Estimator, Bools]]:
+    """With the columns that each one reads."""
+    layout = local.model.layout
+    for part in local.parts:
         has = layout.has[layout.sites.index(part)]
         reads = np.array([at is None or has[at] for at in match([c.name for c in columns], layout.names)])
         estimator = Estimator(local.model, list(compress(columns, reads)), wanted, part)
         if len(estimator.placement.places):
-            yield _Override(estimator.estimate, np.ones(len(names)), reads)
+            yield estimator, reads
+
+
+def _overrides(
+    local: SiteModel, columns: Sequence[LocalColumn], wanted: Sequence[Column]
+) -> Iterator[_Override]:
+    """Each overrules those before it."""
+    names = [column.name for column in wanted]
     weights = np.zeros(len(names))
     if own := local.refinement:
         weights[:] = [0.0 if at is None else own.weights[at] for at in match(names, own.model.layout.names)]

@@ -5,8 +5,6 @@ import pandas as pd
 import pytest
 
 from macomss.errors import InputError
-from macomss.formulas.design import Block
-from macomss.statistics.regression.risk_sets import baseline_hazard
 from tests.support.cohorts import analyse, codes, hospitals, stacked, with_blanks, with_visits
 from tests.support.r import in_r
 
@@ -46,10 +44,6 @@ def survival(tmp_path_factory):
         s$group <- sub("sex=", "", s$strata)
         out("{name}", with(s, data.frame(group, time, n.risk, surv, std.err, lower, upper)))
         """
-    script += """
-    fit <- coxph(Surv(start, days, died) ~ offset(dose - 20) + strata(sex), visits, ties = "breslow")
-    out("expected", visits$died - residuals(fit))
-    """
     tables = {name: stacked(each[0]) for name, each in (MODELS | CURVES).items()}
     return in_r(tmp_path_factory.mktemp("r"), script, **tables)
 
@@ -116,17 +110,6 @@ def test_on_real_studies_they_are_within_a_hundredth_of_survfit(tmp_path):
         expected = made[f"{name} curves"].astype({"group": str, "time": float})
         both = found.to_pandas().query("`n.risk` >= 10").merge(expected)
         assert len(both) > 20 and (both.estimate - both.surv).abs().max() < 0.008
-
-
-def test_the_baseline_hazard_is_breslows(survival):
-    rows = stacked(VISITS)
-    y, time, entry, predictor = (
-        each.to_numpy(float) for each in (rows.died, rows.days, rows.start, rows.dose - 20)
-    )
-    stratum = (rows.sex == "male").to_numpy(int)
-    block = Block(np.ones((1, len(y))), y, 0 * y, np.arange(len(y)), time, entry, stratum, stratum)
-    found = baseline_hazard(block, predictor) * np.exp(predictor)
-    np.testing.assert_allclose(found, survival["expected"].x, atol=1e-9)
 
 
 def test_curves_by_a_drawn_column_are_pooled_and_count_every_patient():

@@ -6,7 +6,7 @@ import numpy as np
 
 from macomss.columns.names import listed
 from macomss.columns.table import Cells, MemoryTable, Table, sample_of
-from macomss.numerics.arrays import Bools
+from macomss.numerics.arrays import Bools, Ints
 from macomss.numerics.blank_blocks import blank_blocks
 
 _FEWEST_ROWS, _FEWEST_COLUMNS = 20, 3  # a smaller block is left to count as scattered blanks
@@ -24,17 +24,41 @@ def parts_of(site: str, table: Table) -> dict[str, Table]:
             blocks.append(columns)
     if not blocks or table.rows * len(table.columns) > _HELD_CELLS:
         return {site: table}
-    values, keys = map(np.concatenate, zip(*table.map(lambda cells: (cells.values, cells.keys)), strict=True))
-    parts: dict[str, Table] = {}
-    left = np.ones(len(values), np.bool_)
-    for number, block in enumerate(blocks, 1):
-        rows = left & np.isnan(values[:, block]).all(axis=1)
-        lacking = listed([column.name[:40] for column in compress(table.columns, block)], 2)
-        own = tuple(compress(table.columns, ~block))
-        parts[f"{site[:200]}, part {number}: the rows without {lacking}"] = MemoryTable(
-            own, Cells(np.ascontiguousarray(values[np.ix_(rows, ~block)]), keys[rows]), table.has_ids
+
+    def first_block(cells: Cells) -> Ints:
+        """Counted from 1, or 0 for a row that is in none."""
+        blank = np.isnan(cells.values)
+        lacks = np.array(
+            [np.zeros(len(blank), np.bool_), *((blank | ~block).all(axis=1) for block in blocks)]
         )
-        left &= ~rows
-    if left.sum() < _FEWEST_ROWS or np.isnan(values[left]).all(axis=0).any():
+        return np.asarray(lacks.argmax(axis=0))
+
+    numbers, held = np.concatenate(list(table.map(first_block))), [np.ones(len(table.columns), np.bool_)]
+    whole, *cut = _cut(table, numbers, [*held, *(~block for block in blocks)])
+    if whole.rows < _FEWEST_ROWS or np.isnan(np.fmax.reduce(whole.cells.values)).any():
         return {site: table}
-    return {site: MemoryTable(table.columns, Cells(values[left], keys[left]), table.has_ids), **parts}
+    parts: dict[str, Table] = {site: whole}
+    for number, (block, part) in enumerate(zip(blocks, cut, strict=True), 1):
+        lacking = listed([column.name[:40] for column in compress(table.columns, block)], 2)
+        parts[f"{site[:200]}, part {number}: the rows without {lacking}"] = part
+    return parts
+
+
+def _cut(table: Table, numbers: Ints, held: list[Bools]) -> list[MemoryTable]:
+    """Each row goes to the part of its number, with the columns that the part holds."""
+    sizes, done = np.bincount(numbers, minlength=len(held)), [0] * len(held)
+    parts = [
+        Cells(np.empty((size, own.sum())), np.empty(size, np.uint64))
+        for size, own in zip(sizes, held, strict=True)
+    ]
+    for cells in table.map(lambda cells: cells):
+        own = numbers[sum(done) :][: len(cells.keys)]
+        for number, part in enumerate(parts):
+            rows = np.flatnonzero(own == number)
+            span = slice(done[number], done[number] + len(rows))
+            part.keys[span], done[number] = cells.keys[rows], span.stop
+            part.values[span] = np.compress(held[number], cells.values[rows], axis=1)
+    return [
+        MemoryTable(tuple(compress(table.columns, own)), part, table.has_ids)
+        for own, part in zip(held, parts, strict=True)
+    ]

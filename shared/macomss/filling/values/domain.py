@@ -131,7 +131,11 @@ def _gaps(values: Floats, cells: Floats, least_share: float) -> Bools:
         return np.zeros(len(widths), np.bool_)
     gaps: Bools = widths > _WIDER * np.sort(widths)[(len(widths) - 1) // 2]
     gaps &= np.round(np.minimum(below, cells.sum() - below)) >= max(_REPEATS, least_share * cells.sum())
-    for at in np.flatnonzero(gaps):
-        around = np.r_[widths[max(at - _AROUND, 0) : at], widths[at + 1 : at + 1 + _AROUND]]
-        gaps[at] = widths[at] > _WIDER * np.median(around)
+    if len(at := np.flatnonzero(gaps)):
+        beside = np.concatenate([np.arange(_AROUND), _AROUND + 1 + np.arange(_AROUND)])
+        beyond = np.full(_AROUND, np.inf)
+        around = np.sort(np.concatenate([beyond, widths, beyond])[at[:, None] + beside], axis=1)
+        count = np.isfinite(around).sum(axis=1, keepdims=True)
+        median = np.take_along_axis(around, np.hstack([(count - 1) // 2, count // 2]), axis=1).mean(axis=1)
+        gaps[at] = widths[at] > _WIDER * median
     return gaps

@@ -102,12 +102,3 @@ def strata(block: Block) -> Iterator[tuple[Bools | slice, Block]]:
         return
     for stratum in np.unique(block.stratum):
         yield (rows := block.stratum == stratum), block.at(rows)
-
-
-def baseline_hazard(block: Block, predictor: Floats) -> Floats:
-    """Breslow's cumulative hazard at a predictor of 0, over each row's time at risk and in its stratum."""
-    hazard = np.zeros(len(block.y))
-    for rows, part in strata(block):
-        sets = RiskSets(part.entry, part.time, part.y)
-        hazard[rows] = sets.while_at_risk(sets.deaths / sets.at_risk(np.exp(predictor[rows])))
-    return hazard
