@@ -54,7 +54,8 @@ def test_a_survival_model_finds_its_own_times_and_says_what_it_stands_in_for(fol
 @pytest.mark.parametrize("unit", [1e-4, 86_400])
 def test_the_unit_of_time_does_not_matter(followed, unit):
     found = followed.analyse(1, f"Surv(days * {unit}, died) ~ {TERMS} + strata(ward)", family="cox")
-    assert (np.abs(errors([found], EFFECTS)) < 1.5).all()
+    scaled, in_days = errors([found, followed.analyse(1, STRATIFIED, family="cox")], EFFECTS)
+    assert (np.abs(scaled - in_days) < 0.3).all() and (np.abs(scaled) < 2).all()
     assert found.estimates[0].se < 0.035
 
 

@@ -27,6 +27,8 @@ def imputation(terms: Compatibility) -> str:
             f"The imputations were resampled by the likelihood of the analysis model{hazard} so that they "
             "were compatible with it (Bartlett et al., 2015)."
         )
+        if model.relations and (terms.private or terms.kept):
+            sentences.append("The covariates' distribution was refitted to the completed rows.")
     sentences.append(
         f"This assumes that values are missing at random given {given}, and that a site without a variable "
         "resembles the sites that have it."
