@@ -1,5 +1,6 @@
 """How far the shared model's draws agree with an analysis. Every party works it out for itself."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import compress
@@ -46,19 +47,23 @@ class Compatibility:
     @property
     def untouched_terms(self) -> Bools:
         """Those whose draws stay much as they are, and so carry the shared model's doubt about them."""
-        design = self.design
-        curved = {at for term in compress(design.terms, ~self.linear_terms) for at in term.columns}
-        shared = self.uses_other_columns and not design.spec.subset
-        return np.array([shared and not term.columns & curved for term in design.terms])
+        shared = self.uses_other_columns and not self.design.spec.subset
+        return np.array([shared and not term.columns & self._curved for term in self.design.terms])
+
+    @cached_property
+    def _curved(self) -> frozenset[int]:
+        """The columns of the other terms."""
+        return frozenset(
+            at for term in compress(self.design.terms, ~self.linear_terms) for at in term.columns
+        )
 
     @cached_property
     def features(self) -> tuple[tuple[int, bool], ...]:
         """The forms in which the shared model has the other terms' columns: each, and if it is logged."""
         design, skewed = self.design, skewed_columns(self.model)
-        curved = compress(design.terms, ~self.linear_terms)
         return tuple(
             (at, logged)
-            for at in sorted({at for term in curved for at in term.columns if self.fits_shared_view})
+            for at in sorted(self._curved if self.fits_shared_view else ())
             for logged in (False, True)[: 1 + (design.columns[at].name in skewed)]
             if design.columns[at].type != "nominal"
         )
@@ -87,6 +92,18 @@ class Compatibility:
         model that knows how, and whose own view of the outcome can be taken out again."""
         knows = not (self.kept or self.blanks_depend) and self.model.relations is not None
         return not self.redraws or self.fits_shared_view or knows
+
+    @property
+    def open_ended(self) -> Sequence[str]:
+        """The columns that get smooth tails: those whose own are noisy, and those of a curve.
+
+        A straight line gains nothing by them, and a guessed extreme has leverage.
+        """
+        if not self.redraws:
+            return ()
+        return (
+            self.model.layout.names if self.private else [self.design.columns[at].name for at in self._curved]
+        )
 
     @property
     def refits_model(self) -> bool:

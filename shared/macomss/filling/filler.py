@@ -37,12 +37,12 @@ class Filler:
         options: FillOptions,
         *,
         matched: bool = True,
-        tails: bool = False,
+        tails: Collection[str] = (),
         wide: Collection[str] = (),
     ) -> None:
         """Without `matched`, draws skip `drawing.matching`. That is quicker, and will do for a plot.
 
-        An analysis also asks for `drawing.tails`, and for `drawing.widening` of the `wide` columns.
+        An analysis also asks for `drawing.tails` and `drawing.widening` of some columns.
         """
         self._local, self._options, self._columns, self._matched = model, options, columns, matched
         self._targets, self._tails, self._wide = Targets(model.columns, columns), tails, wide
@@ -163,9 +163,7 @@ class Filler:
 
     @cached_property
     def _draws(self) -> Draws:
-        margins = self._margins
-        if self._tails:
-            margins = open_ended(self._local.model, self._targets.columns, margins)
+        margins = open_ended(self._local.model, self._targets.columns, self._margins, self._tails)
         return Draws(
             self._local, self._targets, margins, self._estimator.shared.pattern, self._matched, self._wide
         )

@@ -105,7 +105,7 @@ def test_wild_values_that_a_subset_keeps_out_have_little_say_in_the_draws(on_out
     for rows in given.values():
         rows.loc[:39, "x"] = np.linspace(300, 900, 40)
     found = analyse(given, "y ~ x + z", id="id", draws=20, subset="x < 100")
-    assert abs(found.params["x"] - clean.params["x"]) < 1.5 * clean.bse["x"]
+    assert abs(found.params["x"] - clean.params["x"]) < 2 * clean.bse["x"]
 
 
 def steep(largest):

@@ -46,7 +46,7 @@ class Proposals:
         exchanges = terms.redraws and not (terms.fits_shared_view or terms.kept) and model.model.relations
         matched = not (exchanges or terms.refits_model)
         self._filler_for = partial(
-            Filler, source, table.columns, FillOptions(), matched=matched, tails=terms.redraws
+            Filler, source, table.columns, FillOptions(), matched=matched, tails=terms.open_ended
         )
         self._filler = self._filler_for()
         self._hidden = [

@@ -5,7 +5,7 @@ them all, a draw that misses it is an outlier with much leverage. So each end al
 normal one would on the model's scale.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -25,9 +25,12 @@ _FEWEST_VALUES = 20  # fewer are a scale, which ends where it ends
 _LIMIT, _TIES = 0.01, 3  # a last value with this share and so many cells is where the column ends, as 100% is
 
 
-def open_ended(model: Model, columns: Sequence[Column], margins: list[Margin | None]) -> list[Margin | None]:
+def open_ended(
+    model: Model, columns: Sequence[Column], margins: list[Margin | None], names: Collection[str]
+) -> list[Margin | None]:
     found, modelled = list(margins), match([column.name for column in columns], model.layout.names)
-    for index, (column, margin, at) in enumerate(zip(columns, margins, modelled, strict=True)):
+    for index in {at for at in match(list(names), [column.name for column in columns]) if at is not None}:
+        column, margin, at = columns[index], margins[index], modelled[index]
         if margin and at is not None and column.type in ("continuous", "count") and not column.codes:
             # A private study's own tails are mostly noise.
             smooth = 1.0 if model.summary.privacy and not margin.own else 0.5
